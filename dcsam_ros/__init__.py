@@ -1,0 +1,1 @@
+"""Semantic SLAM on a discrete-continuous factor graph solver."""

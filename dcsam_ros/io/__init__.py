@@ -1,0 +1,1 @@
+"""Files in and out: logs, data sets, presets and results."""

@@ -1,0 +1,68 @@
+"""What a detector and a camera tell the estimator."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """One object in one frame. `position` is used if it is given, and `box` otherwise."""
+
+    class_name: str  # in any letter case, or a COCO class number
+    confidence: float = 1.0
+    position: Array | None = None  # the object's centre in the sensor's frame, in metres
+    box: tuple[float, float, float, float] | None = None  # x1, y1, x2, y2 in pixels
+    covariance: Array | None = None  # of `position`; added to the configured noise
+    id: int | None = None  # the key of this detection in `Result.associations`
+
+    def __post_init__(self) -> None:
+        if not 0.0 <= self.confidence <= 1.0:
+            raise InputError(f"confidence {self.confidence} is not between 0 and 1")
+        if self.position is not None:
+            if np.shape(self.position) != (3,) or not np.isfinite(self.position).all():
+                raise InputError(f"position {self.position} is not three finite numbers")
+        elif self.box is None:
+            raise InputError("a detection needs a position or a box")
+        if self.box is not None:
+            x1, y1, x2, y2 = self.box
+            if not (0 < x2 - x1 < math.inf and 0 < y2 - y1 < math.inf):
+                raise InputError(f"box {self.box} has no positive, finite size")
+        if self.covariance is not None and not _is_covariance(self.covariance):
+            raise InputError("the position's covariance is not a positive semidefinite 3x3 matrix")
+
+
+@dataclass(frozen=True)
+class Camera:
+    """A rectified pinhole camera in optical axes: x right, y down, z forward."""
+
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    width: int = 0  # 0 if unknown: the principal point is then taken as the image's middle
+    height: int = 0
+
+    def __post_init__(self) -> None:
+        if not all(0 < value < math.inf for value in (self.fx, self.fy, self.cx, self.cy)):
+            raise InputError(
+                "the camera needs a positive focal length and principal point, not "
+                f"fx={self.fx:g} fy={self.fy:g} cx={self.cx:g} cy={self.cy:g}"
+            )
+
+    @classmethod
+    def from_projection(cls, projection: Array, width: int = 0, height: int = 0) -> Self:
+        """Read a 3x4 projection matrix, as in KITTI's calibration and in CameraInfo."""
+        (fx, _, cx, _), (_, fy, cy, _), _ = np.reshape(projection, (3, 4)).tolist()
+        return cls(fx, fy, cx, cy, width, height)
+
+
+def _is_covariance(matrix: Array) -> bool:
+    if np.shape(matrix) != (3, 3) or not np.isfinite(matrix).all():
+        return False
+    return bool(np.linalg.eigvalsh(matrix)[0] >= -1e-9)

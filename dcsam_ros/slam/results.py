@@ -1,0 +1,55 @@
+"""What the estimator reports: plain, immutable data that can cross threads and processes."""
+
+from dataclasses import dataclass
+
+from dcsam_ros.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Landmark:
+    """A mapped object, in the world frame."""
+
+    id: int
+    position: Array
+    covariance: Array  # 3x3
+    probabilities: dict[str, float]  # of every class
+    sightings: int
+
+    @property
+    def class_name(self) -> str:
+        return max(self.probabilities, key=self.probabilities.__getitem__)
+
+
+@dataclass(frozen=True)
+class LoopClosure:
+    """A pattern of objects that was recognised on a later visit."""
+
+    keyframe: int  # where it was recognised; an index into `SemanticMap.keyframes`
+    old_keyframe: int  # where it had been seen before
+    landmarks: int  # how many objects support it
+    probability: float  # of its switch being on
+    accepted: bool
+
+
+@dataclass(frozen=True, eq=False)
+class SemanticMap:
+    """The current estimate of the keyframes and objects."""
+
+    stamps: Array  # of the keyframes
+    keyframes: Array  # N x 4 x 4, world_T_body
+    landmarks: list[Landmark]
+    closures: list[LoopClosure]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A whole run. The three trajectories are N x 4 x 4, one pose for each odometry pose."""
+
+    stamps: Array
+    odometry: Array  # as given; the world frame is the odometry's frame at the start
+    trajectory: Array  # the final estimate
+    online: Array  # what was known at each moment
+    map: SemanticMap
+    associations: dict[int, int]  # Detection.id to Landmark.id, for mapped detections only
+    counts: dict[str, int]  # inputs used, and dropped by reason
+    update_seconds: Array  # wall time of each keyframe update

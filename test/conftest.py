@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def require():
+    """Skip a test whose prerequisite is missing; in CI that is a failure."""
+
+    def check(present, reason):
+        if not present:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def shared(require):
+    """The folder of real test data and scoring tools beside the checkout."""
+    folder = Path(__file__).parents[2] / "shared"
+    require((folder / "data").is_dir(), "the real test data is not in ../shared")
+    return folder
