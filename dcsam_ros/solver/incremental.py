@@ -1,0 +1,239 @@
+"""Incremental alternating minimisation (sections IV-A and IV-B)."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import gtsam
+import numpy as np
+from numpy.typing import NDArray
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.solver.continuous import ContinuousGraph
+from dcsam_ros.solver.errors import SolverError, finite_error, names, translated
+from dcsam_ros.solver.factors import Choice, CustomHybridFactor, Discrete, Factor
+from dcsam_ros.solver.graph import Factors, HybridGraph, as_list, keys_of, require_values
+from dcsam_ros.solver.options import SolverOptions
+
+
+@dataclass
+class UpdateResult:
+    """What an update did."""
+
+    #: The new mode of each variable that differs from its mode before, or from its guess.
+    switched: dict[Discrete, int] = field(default_factory=dict)
+    #: The continuous variables that moved by more than `rescore_ratio` thresholds.
+    moved: set[int] = field(default_factory=set)
+    #: Alternations of a discrete and a continuous step.
+    iterations: int = 0
+    #: iSAM2 updates that eliminated anything.
+    linear_solves: int = 0
+    #: False if an iteration limit ended the update.
+    converged: bool = True
+    #: False if a discrete step searched locally or was cut short by `discrete_window`.
+    exact: bool = True
+
+
+class Solver:
+    """Keeps the most probable estimate of a hybrid factor graph that changes over time."""
+
+    def __init__(self, options: SolverOptions | None = None) -> None:
+        self.options = options or SolverOptions()
+        self._graph = HybridGraph(self.options.max_table_size)
+        self._continuous = ContinuousGraph(self.options)
+        self._marginals: dict[Discrete, Array] = {}
+        # The problem as the last good update left it; cheap to keep, unlike a copy of iSAM2.
+        self._factors: dict[Factor, None] = {}
+        self._checkpoint = gtsam.Values()
+        self._modes: dict[Discrete, int] = {}
+        self._choices: dict[CustomHybridFactor, Choice] = {}
+
+    def update(
+        self,
+        factors: Factors = (),
+        values: gtsam.Values | None = None,
+        remove: Factors = (),
+        guess: Mapping[Discrete, int] | None = None,
+    ) -> UpdateResult:
+        """Add and remove factors, then alternate until no mode changes.
+
+        `values` starts each new continuous variable. `remove` holds factor objects that were
+        added before; variables left with no factor leave the problem. The modes in `guess` are
+        held until the continuous variables have converged on them. If the update raises, the
+        solver is as it was.
+        """
+        added, removed = as_list(factors), as_list(remove)
+        values = gtsam.Values() if values is None else values
+        self._check(added, removed, values)
+        return self._apply(added, removed, values, guess or {}, thorough=False)
+
+    def converge(self) -> UpdateResult:
+        """Alternate over the whole problem, including the small changes that updates pass over."""
+        return self._apply([], [], gtsam.Values(), {}, thorough=True)
+
+    def estimate(self, keys: Iterable[int] | None = None) -> gtsam.Values:
+        """Return these continuous variables, or all of them."""
+        return self._continuous.estimate(self._graph.uses if keys is None else self._known(keys))
+
+    def mode(self, variable: Discrete) -> int:
+        """Return the variable's mode in the most probable assignment."""
+        if variable not in self._modes:
+            raise SolverError(f"no factor involves discrete variable {variable.name}")
+        return self._modes[variable]
+
+    def chosen(self, factor: CustomHybridFactor) -> NDArray[np.integer]:
+        """Return the private modes of a custom hybrid factor."""
+        return self._choices[factor].modes
+
+    def probabilities(self, variable: Discrete) -> Array:
+        """Return the variable's marginal, given the continuous estimate (equation 10a)."""
+        if variable not in self._marginals:
+            self.mode(variable)
+            region, whole = self._graph.discrete.region(variable, self.options.discrete_window)
+            values = self._continuous.estimate(self._graph.keys_around(region))
+            found = self._graph.marginals(region, values)
+            self._marginals.update(found if whole else {variable: found[variable]})
+        return self._marginals[variable].copy()
+
+    def covariance(self, *keys: int) -> Array:
+        """Return the joint covariance in this order, given the modes (equation 13)."""
+        if not keys or len(self._known(keys)) < len(keys):
+            raise SolverError(f"a covariance needs distinct variables, not ({names(keys)})")
+        return self._continuous.covariance(keys)
+
+    def cost(self) -> float:
+        """Return the objective. This visits every factor."""
+        return self._graph.cost(self.estimate())
+
+    def __contains__(self, item: int | Discrete | Factor) -> bool:
+        """Tell whether a continuous key, a discrete variable or a factor is in the problem."""
+        return item in self._graph.uses or item in self._modes or item in self._factors
+
+    def _known(self, keys: Iterable[int]) -> set[int]:
+        distinct = set(keys)
+        for key in distinct:
+            if key not in self._graph.uses:
+                raise SolverError(f"no factor involves variable {names([key])}")
+        return distinct
+
+    def _check(self, added: list[Factor], removed: list[Factor], values: gtsam.Values) -> None:
+        """Catch the common mistakes while that still needs no rebuilding."""
+        if any(factor not in self._factors for factor in removed):
+            raise SolverError("a factor to remove is not in the problem")
+        if any(factor in self._factors for factor in set(added).difference(removed)):
+            raise SolverError("a factor to add is in the problem already")
+        keys = dict.fromkeys(key for factor in added for key in keys_of(factor))
+        old = [key for key in keys if key in self._graph.uses]
+        require_values((key for key in keys if key not in self._graph.uses), values)
+        for key in values.keys():  # noqa: SIM118
+            if key in self._graph.uses:
+                raise SolverError(f"variable {names([key])} has a value already")
+            if key not in keys:
+                raise SolverError(f"variable {names([key])} has an initial value but no factor")
+        start = self._continuous.estimate(old)
+        start.insert(values)
+        for factor in added:
+            if isinstance(factor, gtsam.NonlinearFactor):
+                finite_error(factor, start)
+
+    def _apply(
+        self,
+        added: list[Factor],
+        removed: list[Factor],
+        values: gtsam.Values,
+        guess: Mapping[Discrete, int],
+        thorough: bool,
+    ) -> UpdateResult:
+        graph, estimates, visited = self._graph, [values], dict[Discrete, None]()
+        solves = self._continuous.updates
+        try:
+            for factor in removed:
+                graph.remove(factor)
+            for factor in added:
+                graph.add(factor)
+            unused, retired = graph.forget_unused(removed)
+            graph.expect_guess(guess)
+            self._continuous.insert(values)
+            result = self._alternate(guess, thorough, estimates, visited)
+            self._continuous.erase(unused)
+        except BaseException as error:
+            self._rebuild()
+            if type(error) is RuntimeError:
+                raise translated(error) from error
+            raise
+
+        result.linear_solves = self._continuous.updates - solves
+        for variable in visited:
+            mode = graph.discrete.modes[variable]
+            if guess.get(variable, self._modes.get(variable, mode)) != mode:
+                result.switched[variable] = mode
+            self._modes[variable] = mode
+        for variable in retired:
+            del self._modes[variable]
+        for factor in removed:
+            del self._factors[factor]
+        self._factors.update(dict.fromkeys(added))
+        for estimate in estimates:
+            self._checkpoint.insert_or_assign(estimate)
+        for key in unused:
+            self._checkpoint.erase(key)
+        self._choices = dict(graph.choices)
+        self._marginals = {}
+        return result
+
+    def _alternate(
+        self,
+        guess: Mapping[Discrete, int],
+        thorough: bool,
+        estimates: list[gtsam.Values],
+        visited: dict[Discrete, None],
+    ) -> UpdateResult:
+        graph, continuous, result = self._graph, self._continuous, UpdateResult()
+        window = None if thorough else self.options.discrete_window
+
+        def discrete_step(held: Mapping[Discrete, int]) -> dict[Discrete, int]:
+            moved, estimate = continuous.take_moved()
+            estimates.append(estimate)
+            result.moved.update(moved)
+            graph.moved(graph.watchers if thorough else moved)
+            graph.score(continuous.estimate({key for f in graph.stale for key in f.keys}))
+            changes, exact = graph.discrete.propose(held, window)
+            result.exact &= exact
+            return changes
+
+        if thorough:
+            continuous.settle(thorough)
+            graph.discrete.dirty.update(dict.fromkeys(graph.discrete.terms))
+        changes = discrete_step(guess)
+        while result.iterations < self.options.max_iterations:
+            result.iterations += 1
+            visited.update(dict.fromkeys(changes))
+            long_step = continuous.exchange(graph.accept(changes))
+            if settled := long_step or thorough or bool(guess):
+                result.converged = continuous.settle(thorough)
+            if guess:
+                graph.expect_guess(guess)
+                guess = {}
+            changes = discrete_step({})
+            if (changes or graph.has_new_choices) and not settled:
+                # A half-finished Gauss-Newton step must not decide a mode.
+                solves = continuous.updates
+                result.converged = continuous.settle()
+                if continuous.updates > solves:
+                    changes = discrete_step({})
+            if not changes and not graph.has_new_choices:
+                graph.accept({})
+                return result
+        result.converged = False
+        return result
+
+    def _rebuild(self) -> None:
+        """Return to the last good update. A failure leaves iSAM2 half changed."""
+        graph = self._graph = HybridGraph(self.options.max_table_size)
+        continuous = self._continuous = ContinuousGraph(self.options)
+        for factor in self._factors:
+            graph.add(factor)
+        graph.score(self._checkpoint)
+        graph.restore(self._choices)
+        continuous.insert(self._checkpoint)
+        continuous.exchange(graph.accept(self._modes))
+        continuous.settle()
