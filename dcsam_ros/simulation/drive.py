@@ -1,0 +1,85 @@
+"""A whole simulated drive: a log and its truth."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.io.logs import Log, write_log
+from dcsam_ros.io.poses import write_poses
+from dcsam_ros.io.tables import write_table
+from dcsam_ros.simulation.detector import BODY_T_CAMERA, CAMERA, NO_OBJECT, detect, offset_passes
+from dcsam_ros.simulation.motion import Road, drift
+from dcsam_ros.simulation.routes import plan_route
+from dcsam_ros.simulation.scenario import Scenario
+from dcsam_ros.simulation.vehicles import CLASSES, park, sight_parked, sight_traffic
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """What really happened, in the frame of the first pose, where the odometry starts too."""
+
+    poses: Array  # N x 4 x 4, world_T_body
+    positions: Array  # M x 3, the centre of each parked vehicle
+    classes: list[str]  # of each parked vehicle
+    objects: np.ndarray  # by Detection.id: below M if parked, from M on if moving, -1 if false
+    static: np.ndarray  # by Detection.id: whether it shows a parked vehicle
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    log: Log
+    truth: Truth
+
+
+def simulate(scenario: Scenario | None = None) -> Drive:
+    """Drive a scenario. Poses have x forward and z up, or camera axes if there are boxes."""
+    scenario = scenario or Scenario()
+    # Each part has a stream of its own, so that a setting of one leaves the others as they were.
+    streets, parking, traffic, sensor, wheels = np.random.default_rng(scenario.seed).spawn(5)
+    route = plan_route(scenario, streets)
+    road = Road(route)
+    progress = road.progress(scenario)
+    poses = road.poses(progress)
+
+    parked = park(route, road, scenario, parking)
+    standing = sight_parked(parked, poses, progress, scenario, parking)
+    moving, passing = sight_traffic(road, poses, progress, scenario, traffic)
+    passing["object"] += len(parked)
+    passing["visit"] += standing["visit"].max(initial=0) + 1
+    sightings = np.concatenate([standing, passing])
+    offset_passes(sightings, poses, scenario, sensor)
+    vehicles = np.concatenate([parked, moving])
+    detections, objects = detect(vehicles, sightings, len(poses), scenario, sensor)
+
+    if scenario.boxes:
+        poses = poses @ BODY_T_CAMERA
+    world_T_town = np.linalg.inv(poses[0])
+    poses = world_T_town @ poses
+    log = Log(
+        stamps=np.arange(len(poses), dtype=float) / scenario.rate,
+        odometry=drift(poses, scenario, wheels),
+        detections=detections,
+        camera=CAMERA if scenario.boxes else None,
+    )
+    truth = Truth(
+        poses=poses,
+        positions=parked["position"] @ world_T_town[:3, :3].T + world_T_town[:3, 3],
+        classes=[CLASSES[kind] for kind in parked["kind"]],
+        objects=objects,
+        static=(objects != NO_OBJECT) & (objects < len(parked)),
+    )
+    return Drive(log, truth)
+
+
+def write_drive(drive: Drive, folder: str | Path) -> None:
+    """Write the log, with a `truth` folder beside its files."""
+    write_log(drive.log, folder)
+    truth, inner = drive.truth, Path(folder) / "truth"
+    write_poses(inner / "poses.txt", truth.poses)
+    labels = np.column_stack([truth.objects, truth.static]).tolist()
+    write_table(inner / "objects.csv", ["object", "static"], labels)
+    places = zip(truth.classes, truth.positions.round(4).tolist(), strict=True)
+    rows = ([index, name, *position] for index, (name, position) in enumerate(places))
+    write_table(inner / "landmarks.csv", ["object", "class_name", "x", "y", "z"], rows)
