@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# Keep ultralytics and OpenVINO off the network, here and in every process that a test starts.
+os.environ.update(YOLO_OFFLINE="true", YOLO_AUTOINSTALL="false", OPENVINO_TELEMETRY_OPTOUT="1")
+
 
 @pytest.fixture(scope="session")
 def require():

@@ -1,0 +1,49 @@
+# Every target sets up what it needs in .venv. Source your ROS installation first, if you have one.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet
+DONE := .venv/.done
+HAS_ROS := $(shell $(PYTHON) -c "import os, rclpy; print(os.environ['ROS_DISTRO'])" 2>/dev/null)
+
+.PHONY: setup demo test lint format
+
+setup: $(DONE)-ros $(DONE)-dev
+
+demo: $(DONE)-ros
+	$(BIN)/python -m dcsam_ros.ros.demo --out out/demo
+
+test: setup
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+format: $(DONE)-dev
+	$(BIN)/ruff check --fix
+	$(BIN)/ruff format
+
+$(BIN)/python:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: make PYTHON=...')"
+	$(PYTHON) -m venv $(if $(HAS_ROS),--system-site-packages) .venv
+
+$(DONE)-package: setup.py | $(BIN)/python
+	@echo "Installing dcsam_ros into .venv."
+	$(INSTALL) --editable .
+	@touch $@
+
+$(DONE)-ros: requirements/ros.txt $(wildcard tools/interfaces/*/msg/*) | $(DONE)-package
+ifeq ($(HAS_ROS),)
+	@echo "No ROS installation is sourced: installing rclpy from wheels."
+	$(INSTALL) --requirement requirements/ros.txt
+	$(BIN)/python tools/interfaces/build.py
+endif
+	@touch $@
+
+# ultralytics brings the desktop OpenCV, which cannot load on a machine without libGL.
+$(DONE)-dev: requirements/dev.txt $(DONE)-package
+	@echo "Installing the yolo extra and the test tools; torch is a large download."
+	$(INSTALL) --editable ".[yolo,test]" --requirement requirements/dev.txt
+	@$(BIN)/python -c "import cv2" 2>/dev/null || $(INSTALL) --force-reinstall --no-deps opencv-python-headless
+	@touch $@

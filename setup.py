@@ -1,0 +1,52 @@
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+NAME = "dcsam_ros"
+
+
+def shared(folder: str, pattern: str) -> tuple[str, list[str]]:
+    return f"share/{NAME}/{folder}", sorted(str(path) for path in Path(folder).glob(pattern))
+
+
+setup(
+    name=NAME,
+    version="0.1.0",
+    description="Semantic SLAM for ROS 2 on a discrete-continuous factor graph solver",
+    license="BSD-3-Clause",
+    maintainer="the dcsam_ros maintainers",
+    maintainer_email="maintainers@users.noreply.dcsamros.example",
+    python_requires=">=3.11",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={NAME: ["py.typed"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        shared("config", "*.yaml"),
+        shared("launch", "*.launch.py"),
+        shared("rviz", "*.rviz"),
+    ],
+    install_requires=[
+        "gtsam>=4.3,<4.4",
+        "matplotlib>=3.6",
+        "numpy>=1.26",
+        "opencv-python-headless>=4.6",
+        "PyYAML>=6",
+        "rosbags>=0.10",
+        "scipy>=1.11",
+        "tqdm>=4.64",
+    ],
+    extras_require={
+        "yolo": ["ultralytics>=8.3", "openvino>=2024"],
+        "test": ["pytest>=9", "hypothesis"],
+    },
+    entry_points={
+        "console_scripts": [
+            "dcsam = dcsam_ros.cli:main",
+            "dcsam_node = dcsam_ros.ros.slam_node:main",
+            "dcsam_player = dcsam_ros.ros.player_node:main",
+            "dcsam_odometry = dcsam_ros.ros.odometry_node:main",
+            "dcsam_detector = dcsam_ros.ros.detector_node:main",
+        ]
+    },
+)
