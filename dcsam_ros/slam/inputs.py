@@ -6,8 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
+
+# Larger values stand for "unknown" in some drivers, and would overflow in products.
+MAX_MAGNITUDE = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +36,8 @@ class Detection:
             x1, y1, x2, y2 = self.box
             if not (0 < x2 - x1 < math.inf and 0 < y2 - y1 < math.inf):
                 raise InputError(f"box {self.box} has no positive, finite size")
-        if self.covariance is not None and not _is_covariance(self.covariance):
-            raise InputError("the position's covariance is not a positive semidefinite 3x3 matrix")
+        if self.covariance is not None:
+            checked_covariance(self.covariance, 3, "the position")
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,27 @@ class Camera:
         return cls(fx, fy, cx, cy, width, height)
 
 
-def _is_covariance(matrix: Array) -> bool:
-    if np.shape(matrix) != (3, 3) or not np.isfinite(matrix).all():
-        return False
-    return bool(np.linalg.eigvalsh(matrix)[0] >= -1e-9)
+def checked_covariance(matrix: Array, size: int, of: str) -> Array:
+    """Return a symmetric copy of a covariance, or say what is wrong with it."""
+    matrix = np.array(matrix, dtype=float)
+    if matrix.shape != (size, size) or not (np.abs(matrix) < MAX_MAGNITUDE).all():
+        raise InputError(f"the covariance of {of} is not a finite {size}x{size} matrix")
+    matrix = (matrix + matrix.T) / 2
+    variances, axes = np.linalg.eigh(matrix)
+    if variances[0] < -1e-4 * variances[-1]:
+        raise InputError(f"the covariance of {of} is not positive semidefinite")
+    # Rounding in a text file can leave a slightly negative variance.
+    return axes * np.maximum(variances, 0) @ axes.T
+
+
+def checked_transform(matrix: Transform, name: str) -> Transform:
+    """Return a copy of a rigid transform with rounding taken out of its rotation."""
+    matrix = np.array(matrix, dtype=float)
+    if matrix.shape != (4, 4) or not (np.abs(matrix) < MAX_MAGNITUDE).all():
+        raise InputError(f"{name} is not a finite 4x4 matrix")
+    left, scales, right = np.linalg.svd(matrix[:3, :3])
+    rotation = left @ right
+    if scales[0] > 1.01 or scales[2] < 0.99 or np.linalg.det(rotation) < 0:
+        raise InputError(f"{name} holds no rotation")
+    matrix[:3, :3], matrix[3] = rotation, (0, 0, 0, 1)
+    return matrix

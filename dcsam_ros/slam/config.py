@@ -1,0 +1,158 @@
+"""The estimator's settings. The defaults are the `kitti` preset."""
+
+from dataclasses import dataclass, field
+
+from dcsam_ros.errors import ConfigError
+from dcsam_ros.settings import Settings, setting
+
+MAX_CLASSES = 1000
+
+
+@dataclass(frozen=True)
+class KeyframeConfig(Settings):
+    interval: float = setting(0.5, "Seconds between map updates.")
+    min_distance: float = setting(0.5, "Metres of travel that make an update a new keyframe.")
+    min_angle: float = setting(0.1, "Radians of turning that make an update a new keyframe.")
+
+
+@dataclass(frozen=True)
+class OdometryConfig(Settings):
+    rotation_sigma: tuple[float, ...] = setting(
+        (0.001, 0.001, 0.001), "Rotation noise about body x, y, z, in radians per root metre."
+    )
+    translation_sigma: tuple[float, ...] = setting(
+        (0.04, 0.04, 0.04), "Translation noise along body x, y, z, in metres per root metre."
+    )
+    turn_distance: float = setting(10.0, "A turn of one radian adds the noise of this many metres.")
+    rotation_bias_sigma: tuple[float, ...] = setting(
+        (0.00015, 0.00015, 0.00015),
+        "Expected steady drift about body x, y, z, in radians per metre; 0 leaves it unestimated.",
+    )
+    turn_gain_sigma: float = setting(
+        0.005, "Expected relative error of turn angles; 0 leaves it unestimated."
+    )
+    scale_sigma: float = setting(
+        0.007, "Expected relative error of distances; 0 leaves it unestimated."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("rotation_sigma", "translation_sigma", "rotation_bias_sigma"):
+            if len(getattr(self, name)) != 3:
+                raise ConfigError(f"{name} needs three values, one for each axis")
+
+
+@dataclass(frozen=True)
+class ObjectConfig(Settings):
+    classes: tuple[str, ...] = setting(("car", "truck"), "The classes to map; others are ignored.")
+    heights: tuple[float, ...] = setting(
+        (1.46, 2.4), "Each class's height in metres, which gives a box its range.", positive=True
+    )
+    label_accuracy: float = setting(
+        0.85, "How often a fully confident label names the true class.", positive=True, high=0.999
+    )
+    min_confidence: float = setting(0.3, "Less confident detections are ignored.", high=1.0)
+    max_range: float = setting(
+        40.0, "Detections beyond this many metres are ignored.", positive=True
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        names = {name.strip().casefold() for name in self.classes} - {""}
+        if not 0 < len(names) == len(self.classes) <= MAX_CLASSES:
+            raise ConfigError(f"classes needs 1 to {MAX_CLASSES} names, each different")
+        if len(self.heights) != len(self.classes):
+            raise ConfigError(
+                f"heights has {len(self.heights)} values for {len(self.classes)} classes"
+            )
+
+
+@dataclass(frozen=True)
+class SightingConfig(Settings):
+    range_sigma: float = setting(0.2, "Noise along the ray, in metres.", positive=True)
+    range_fraction: float = setting(0.025, "Further noise along the ray, as a share of the range.")
+    lateral_sigma: float = setting(0.15, "Noise across the ray, in metres.", positive=True)
+    bearing_sigma: float = setting(0.005, "Further noise across the ray, in radians.")
+    box_range_fraction: float = setting(0.05, "`range_fraction` for a range from box height.")
+    height_fraction: float = setting(
+        0.12, "How much heights vary within a class: an error that an object's boxes all share."
+    )
+    box_depth: float = setting(
+        0.7, "How far an object's centre lies behind the face that its box shows, in heights."
+    )
+    shared_sigma: float = setting(
+        0.25, "Metres of error that all sightings in one pass share.", positive=True
+    )
+    outlier_probability: float = setting(
+        0.1, "Prior of each measurement's null hypothesis; 0 gives it none.", high=0.5
+    )
+
+
+@dataclass(frozen=True)
+class TrackingConfig(Settings):
+    min_sightings: int = setting(4, "Sightings that confirm a landmark.", low=1)
+    max_gap: float = setting(1.0, "A track ends after this many seconds unseen.")
+    speed_sigma: float = setting(
+        7.0, "Typical speed of moving objects, in metres a second; 0 if nothing moves."
+    )
+    max_speed: float = setting(
+        2.5, "A landmark's speed must be known to be below this, in metres a second.", positive=True
+    )
+
+
+@dataclass(frozen=True)
+class AssociationConfig(Settings):
+    method: str = setting(
+        "tracks",
+        "`tracks` follows objects and matches them jointly; `paper` gates single detections.",
+        choices=("tracks", "paper"),
+    )
+    new_density: float = setting(
+        0.01,
+        "Likelihood threshold, per cubic metre: below it, an object is more likely a new one.",
+        positive=True,
+    )
+    tight_sigma: float = setting(
+        1.5, "Objects are matched without a pattern while the gate is this tight, in metres."
+    )
+    min_probability: float = setting(
+        0.9, "Posterior probability that such a match needs.", low=0.5, high=1.0
+    )
+
+
+@dataclass(frozen=True)
+class ClosureConfig(Settings):
+    pattern_size: int = setting(12, "Most landmarks in a pattern; 0 closes no wide loops.", high=40)
+    pattern_length: float = setting(
+        150.0, "A pattern holds what was seen in this many metres of travel.", positive=True
+    )
+    min_loop: float = setting(
+        100.0, "A landmark belongs to an earlier pass after this many metres of travel."
+    )
+    min_matches: int = setting(4, "Fewest matched landmarks in a closure.", low=2)
+    min_margin: float = setting(
+        4.0, "Log odds by which a match must beat both a rival match and no match."
+    )
+    confirm_odds: float = setting(
+        8.0, "Log odds at which a closure's duplicates are merged; 0 merges with no switch."
+    )
+    coverage: float = setting(
+        10.0, "An unmatched object this close to older ones, in metres, counts against a match."
+    )
+    max_radius: float = setting(150.0, "Farthest search for a match, in metres.", positive=True)
+
+
+@dataclass(frozen=True)
+class Config(Settings):
+    """All settings of `SemanticSlam`."""
+
+    max_detection_delay: float = setting(
+        1.0, "Seconds that a map update waits for detections that lag the odometry."
+    )
+    keyframes: KeyframeConfig = field(default_factory=KeyframeConfig)
+    odometry: OdometryConfig = field(default_factory=OdometryConfig)
+    objects: ObjectConfig = field(default_factory=ObjectConfig)
+    sightings: SightingConfig = field(default_factory=SightingConfig)
+    tracking: TrackingConfig = field(default_factory=TrackingConfig)
+    association: AssociationConfig = field(default_factory=AssociationConfig)
+    closure: ClosureConfig = field(default_factory=ClosureConfig)

@@ -1,0 +1,50 @@
+"""Small batched helpers for transforms and Gaussians."""
+
+import numpy as np
+
+from dcsam_ros.arrays import Array, Transform
+
+# Squared Mahalanobis distance that holds 99.9% of a 3D Gaussian.
+GATE = 16.27
+
+
+def inverse(a_T_b: Transform) -> Transform:
+    """Invert one rigid transform or a stack of them."""
+    b_T_a = np.array(a_T_b)
+    b_T_a[..., :3, :3] = transposed(a_T_b[..., :3, :3])
+    b_T_a[..., :3, 3:] = -b_T_a[..., :3, :3] @ a_T_b[..., :3, 3:]
+    return b_T_a
+
+
+def apply(a_T_b: Transform, points: Array) -> Array:
+    """Express points of frame b in frame a."""
+    return points @ a_T_b[:3, :3].T + a_T_b[:3, 3]
+
+
+def rotated(a_T_b: Transform, covariance: Array) -> Array:
+    """Express 3x3 covariances of frame b in frame a."""
+    return a_T_b[:3, :3] @ covariance @ a_T_b[:3, :3].T
+
+
+def transposed(matrices: Array) -> Array:
+    return np.swapaxes(matrices, -1, -2)
+
+
+def skew(vectors: Array) -> Array:
+    """The matrices that take the cross product with each vector."""
+    matrices = np.zeros((*vectors.shape, 3))
+    matrices[..., [2, 0, 1], [1, 2, 0]] = vectors
+    matrices[..., [1, 2, 0], [2, 0, 1]] = -vectors
+    return matrices
+
+
+def gaussian(residuals: Array, covariances: Array) -> tuple[Array, Array]:
+    """Squared Mahalanobis distances and log densities of 3D residuals."""
+    weighted = np.linalg.solve(covariances, residuals[..., None])[..., 0]
+    distances = (residuals * weighted).sum(-1)
+    return distances, -0.5 * (distances + np.linalg.slogdet(2 * np.pi * covariances)[1])
+
+
+def widest_sigma(covariances: Array) -> Array:
+    """The standard deviation along each covariance's longest axis."""
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(covariances)[..., -1], 0.0))

@@ -1,0 +1,82 @@
+"""The SLAM problem's variables, and the edits that wait for the next solve."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.odometry import BIAS_SIZE
+from dcsam_ros.solver import Discrete, Solver, SolverOptions
+
+BIAS = gtsam.symbol("b", 0)
+
+
+def pose_key(keyframe: int) -> int:
+    return gtsam.symbol("x", keyframe)
+
+
+def landmark_key(landmark: int) -> int:
+    return gtsam.symbol("l", landmark)
+
+
+def track_key(track: int) -> int:
+    """Where an object appeared to be during one pass."""
+    return gtsam.symbol("t", track)
+
+
+class Graph:
+    """Collects edits from all parts of the estimator, so that one solver update serves them."""
+
+    def __init__(self, resolution: float) -> None:
+        """Positions are linearised again when they have moved by `resolution` metres."""
+        point = [resolution] * 3
+        # The bias enters its factors linearly.
+        thresholds = {"x": [0.01] * 3 + point, "l": point, "t": point, "b": [1e9] * BIAS_SIZE}
+        self.solver = Solver(SolverOptions(relinearize_threshold=thresholds))
+        self._added: dict[int, Any] = {}
+        self._removed: list[Any] = []
+        self._values = gtsam.Values()
+        self._guess: dict[Discrete, int] = {}
+        self._switched: dict[Discrete, int] = {}
+
+    def insert(self, key: int, value: gtsam.Pose3 | Array) -> None:
+        self._values.insert(key, value)
+
+    def add(self, *factors: Any) -> None:
+        self._added.update((id(factor), factor) for factor in factors)
+
+    def remove(self, *factors: Any) -> None:
+        self._removed += [factor for factor in factors if self._added.pop(id(factor), None) is None]
+
+    def guess(self, variable: Discrete, mode: int) -> None:
+        self._guess[variable] = mode
+
+    def solve(self) -> None:
+        if self._added or self._removed:
+            result = self.solver.update(
+                list(self._added.values()), self._values, self._removed, self._guess
+            )
+            self._switched.update(result.switched)
+            self._added, self._removed, self._values, self._guess = {}, [], gtsam.Values(), {}
+
+    def converge(self) -> None:
+        self.solve()
+        self._switched.update(self.solver.converge().switched)
+
+    def take_switched(self) -> dict[Discrete, int]:
+        """The discrete variables that changed their mode since the last call."""
+        switched, self._switched = self._switched, {}
+        return switched
+
+    def pose(self, keyframe: int) -> gtsam.Pose3:
+        key = pose_key(keyframe)
+        return self.solver.estimate([key]).atPose3(key)
+
+    def points(self, keys: Sequence[int]) -> Array:
+        values = self.solver.estimate(keys)
+        return np.reshape([values.atPoint3(key) for key in keys], (-1, 3))
+
+    def positions(self, landmarks: Iterable[int]) -> Array:
+        return self.points([landmark_key(landmark) for landmark in landmarks])

@@ -1,0 +1,133 @@
+"""The default method: track objects, match them jointly, and close loops by their pattern."""
+
+from collections import Counter
+from itertools import islice, takewhile
+
+from dcsam_ros.slam.association import MAX_QUERIES, Associator
+from dcsam_ros.slam.classes import ClassModel
+from dcsam_ros.slam.closures import Closures
+from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.graph import Graph, landmark_key
+from dcsam_ros.slam.keyframes import Keyframes
+from dcsam_ros.slam.objects import MapObject, ObjectMap
+from dcsam_ros.slam.results import Landmark, LoopClosure
+from dcsam_ros.slam.sequencer import View
+from dcsam_ros.slam.tracking import Tracker
+
+
+class TrackingMapper:
+    def __init__(
+        self,
+        config: Config,
+        classes: ClassModel,
+        graph: Graph,
+        keyframes: Keyframes,
+        counts: Counter[str],
+    ) -> None:
+        self._config = config
+        self._classes = classes
+        self._graph = graph
+        self._counts = counts
+        self._tracker = Tracker(config)
+        self._map = ObjectMap(config.sightings, graph, keyframes)
+        self._associator = Associator(config, graph, keyframes, self._map)
+        self._closures = Closures(config, graph, keyframes, self._map)
+
+    def observe(self, view: View) -> None:
+        self._tracker.observe(view)
+
+    def update(self, stamp: float) -> None:
+        seen = self._measure()
+        self._graph.solve()
+        self._review()
+        self._assign(seen)
+        if self._closures.trial:
+            self._count_misses(stamp)
+        elif match := self._associator.match_pattern():
+            self._closures.propose(match)
+            self._graph.solve()
+            self._associator.index.invalidate()
+            self._assign(list(islice(self._map.latest(), 2 * MAX_QUERIES)))
+
+    def finish(self) -> None:
+        """Decide the open closure, then merge the duplicates that only hindsight reveals."""
+        self._review(final=True)
+        self._graph.converge()
+        self._associator.index.invalidate()
+        self._assign(list(self._map.latest()))
+        self._graph.converge()
+        self._review()
+
+    def landmarks(self) -> list[Landmark]:
+        things = self._map.objects.values()
+        return [
+            Landmark(
+                thing.id,
+                position,
+                self._graph.solver.covariance(landmark_key(thing.id)),
+                self._classes.named(thing.probabilities),
+                sum(visit.track.sightings for visit in thing.visits),
+            )
+            for thing, position in zip(
+                things, self._graph.positions(self._map.objects), strict=True
+            )
+        ]
+
+    def associations(self) -> dict[int, int]:
+        return {
+            detection: thing.id
+            for thing in self._map.objects.values()
+            for visit in thing.visits
+            for detection in visit.track.detections
+        }
+
+    def closures(self) -> list[LoopClosure]:
+        return self._closures.all()
+
+    def _measure(self) -> list[MapObject]:
+        """Put parked tracks into the graph, take moving ones out, and return the objects seen."""
+        parked = []
+        for track in self._tracker.take_changed():
+            self._map.record(track)
+            if self._tracker.is_parked(track):
+                self._map.place(track)
+                parked.append(track)
+            elif thing := self._map.owner(track.id):
+                self._closures.release(thing)
+                self._map.withdraw(track)
+                self._counts["landmarks withdrawn as moving"] += 1
+        return list(dict.fromkeys(filter(None, (self._map.owner(track.id) for track in parked))))
+
+    def _review(self, final: bool = False) -> None:
+        """Act on what the solver has decided about earlier matches."""
+        if undone := self._map.split_outliers(self._graph.take_switched()):
+            self._counts["matches undone"] += undone
+            self._graph.solve()
+        if self._closures.review(final):
+            self._graph.solve()
+            self._associator.index.invalidate()
+
+    def _assign(self, things: list[MapObject]) -> None:
+        for start in range(0, len(things), MAX_QUERIES):
+            batch = dict.fromkeys(thing.current() for thing in things[start : start + MAX_QUERIES])
+            queries = [thing for thing in batch if thing.visits]
+            for new, old in self._associator.assign(queries, self._closures.duplicates()):
+                if self._closures.trial and self._associator.is_old(old):
+                    self._closures.support((new, old))
+                else:
+                    self._closures.release(max(new, old, key=lambda thing: thing.id))
+                    self._map.merge(new, old)
+            self._graph.solve()
+
+    def _count_misses(self, stamp: float) -> None:
+        """Hold against the closure on trial each object that has passed by without a partner."""
+        trial = self._closures.trial
+        assert trial is not None
+        settled = trial.judged | self._closures.duplicates()
+        since = takewhile(lambda t: t.last_seen.index > trial.keyframe.index, self._map.latest())
+        for thing in since:
+            passed = stamp - thing.last_seen.stamp > self._config.tracking.max_gap
+            lone = thing.id not in settled and not self._associator.is_old(thing)
+            if passed and lone and self._associator.is_missed(thing):
+                self._closures.doubt(thing)
+        self._graph.solve()

@@ -1,0 +1,79 @@
+"""The odometry's error model: noise that grows with motion, and a steady bias."""
+
+from dataclasses import dataclass
+
+import gtsam
+import numpy as np
+
+from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.slam.config import OdometryConfig
+from dcsam_ros.slam.geometry import inverse
+
+# Drift per metre about three axes, turn gain and scale, each in units of its prior sigma.
+BIAS_SIZE = 5
+# Keeps a step with no motion from becoming a hard constraint.
+MIN_SIGMA = 1e-4
+
+
+def step_covariance(step: gtsam.Pose3, config: OdometryConfig) -> Array:
+    """Covariance of a relative motion, rotation first. It adds up over consecutive steps."""
+    tangent = gtsam.Pose3.Logmap(step)
+    angle, distance = np.linalg.norm(tangent.reshape(2, 3), axis=1)
+    sigmas = np.array(config.rotation_sigma + config.translation_sigma)
+    return np.diag(sigmas**2 * (distance + config.turn_distance * angle) + MIN_SIGMA**2)
+
+
+def carried(covariance: Array, step: gtsam.Pose3) -> Array:
+    """Express a pose's covariance in the frame that `step` leads to."""
+    adjoint = step.inverse().AdjointMap()
+    return adjoint @ covariance @ adjoint.T
+
+
+def bias_jacobian(step: gtsam.Pose3, config: OdometryConfig) -> Array:
+    """How the true motion differs from a measured step for each unit of bias (6 x BIAS_SIZE)."""
+    tangent = gtsam.Pose3.Logmap(step)
+    jacobian = np.zeros((6, BIAS_SIZE))
+    jacobian[:3, :3] = np.linalg.norm(tangent[3:]) * np.diag(config.rotation_bias_sigma)
+    jacobian[:3, 3] = config.turn_gain_sigma * tangent[:3]
+    jacobian[3:, 4] = config.scale_sigma * step.rotation().unrotate(step.translation())
+    return jacobian
+
+
+def odometry_factor(
+    keys: tuple[int, int, int], step: gtsam.Pose3, covariance: Array, sensitivity: Array
+) -> gtsam.NonlinearFactor:
+    """The paper's odometry residual less `sensitivity @ bias`, on two poses and the bias."""
+    start, end, bias = keys
+    noise = gtsam.noiseModel.Gaussian.Covariance(covariance)
+    if not sensitivity.any():
+        return gtsam.BetweenFactorPose3(start, end, step, noise)
+    by_bias = np.asfortranarray(-sensitivity)
+
+    def residual(_: object, values: gtsam.Values, jacobians: list[Array] | None) -> Array:
+        end_T_start = values.atPose3(end).between(values.atPose3(start))
+        error = -gtsam.Pose3.Logmap(end_T_start.compose(step))
+        if jacobians is not None:
+            by_end = gtsam.Pose3.LogmapDerivative(error)
+            jacobians[0] = -by_end @ end_T_start.AdjointMap()
+            jacobians[1] = by_end
+            jacobians[2] = by_bias
+        return error + by_bias @ values.atVector(bias)
+
+    return gtsam.CustomFactor(noise, list(keys), residual)
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """The newest keyframe's estimate, from which any later odometry pose can be placed."""
+
+    stamp: float
+    world_T_odom: Transform
+    _odom_T_keyframe: Transform
+    _covariance: Array
+    _config: OdometryConfig
+
+    def locate(self, odom_T_body: Transform) -> tuple[Transform, Array]:
+        """Return `world_T_body` and its covariance: rotation first, in the body frame."""
+        step = gtsam.Pose3(inverse(self._odom_T_keyframe) @ odom_T_body)
+        covariance = carried(self._covariance, step) + step_covariance(step, self._config)
+        return self.world_T_odom @ odom_T_body, covariance
