@@ -42,7 +42,7 @@ setup(
     },
     entry_points={
         "console_scripts": [
-            "dcsam = dcsam_ros.cli:main",
+            "dcsam = dcsam_ros.cli.main:main",
             "dcsam_node = dcsam_ros.ros.slam_node:main",
             "dcsam_player = dcsam_ros.ros.player_node:main",
             "dcsam_odometry = dcsam_ros.ros.odometry_node:main",
