@@ -15,14 +15,17 @@ class OdometrySettings(Settings):
         12, "Least contrast of a corner, in grey levels of the normalised image.", low=1, high=100
     )
     match_tolerance: float = setting(
-        1.0, "Pixels by which a match may miss its image row or its own start.", positive=True
+        1.0, "Pixels by which a match may miss its start after circling four images.", positive=True
     )
     inlier_tolerance: float = setting(
         1.5, "Pixels of reprojection error up to which a match supports a motion.", positive=True
     )
     min_inliers: int = setting(20, "With fewer supporting matches, odometry is lost.", low=6)
     coast_time: float = setting(
-        1.0, "Seconds for which lost odometry keeps its velocity and its last good frame."
+        2.0, "Seconds for which lost odometry keeps its velocity and its last good frame."
+    )
+    self_calibration: bool = setting(
+        True, "Estimate the offset and slope that calibration left in the disparities."
     )
 
 
@@ -43,14 +46,14 @@ class DepthSettings(Settings):
         40.0, "Objects beyond this many metres keep only their box.", positive=True
     )
     disparity_sigma: float = setting(
-        0.3, "Pixels of error in a box's median disparity, for stereo.", positive=True
+        0.4, "Pixels of error in a box's median disparity, for stereo.", positive=True
     )
     depth_sigma: float = setting(
         0.02, "Error of a depth image, as a share of the depth.", positive=True, high=1.0
     )
     classes: tuple[str, ...] = setting(
         ("car", "truck", "bus", "bicycle", "motorcycle", "bench"),
-        "Classes with a long footprint. Any other is taken to be as deep as it looks wide.",
+        "Classes of known size. Any other is taken to be as deep as it looks wide.",
     )
     lengths: tuple[float, ...] = setting(
         (4.0, 5.5, 11.0, 1.7, 2.1, 1.6), "Each class's usual length in metres.", positive=True
@@ -58,14 +61,17 @@ class DepthSettings(Settings):
     widths: tuple[float, ...] = setting(
         (1.7, 2.0, 2.5, 0.4, 0.7, 0.6), "Each class's usual width in metres.", positive=True
     )
+    heights: tuple[float, ...] = setting(
+        (1.5, 2.4, 3.1, 1.1, 1.2, 0.8), "Each class's usual height in metres.", positive=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not len(self.classes) == len(self.lengths) == len(self.widths):
-            raise ConfigError(
-                f"classes has {len(self.classes)} entries, but lengths has {len(self.lengths)} "
-                f"and widths has {len(self.widths)}"
-            )
+        for name in ("lengths", "widths", "heights"):
+            if (count := len(getattr(self, name))) != len(self.classes):
+                raise ConfigError(
+                    f"{name} has {count} entries, but classes has {len(self.classes)}"
+                )
         if self.min_range >= self.max_range:
             raise ConfigError(
                 f"min_range ({self.min_range:g}) must be below max_range ({self.max_range:g})"

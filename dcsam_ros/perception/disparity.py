@@ -41,7 +41,7 @@ def stereo_depth(
     sixteenths = matcher.compute(strips[0], strips[1])[:, search : search + columns]
     disparity = np.where(sixteenths >= 0, sixteenths * (step / 16), np.nan)
     disparity += shift - stereo.disparity_offset
-    return stereo.left.fx * stereo.baseline / np.maximum(disparity, 1e-3)
+    return stereo.focal_baseline / np.maximum(disparity, 1e-3)
 
 
 def _strip(image: Image, x: int, y: int, shape: tuple[int, int], step: int) -> Image:

@@ -1,5 +1,9 @@
-"""Corners, and their matches around the four images of two stereo frames."""
+"""Corners, and their matches around the four images of two stereo frames.
 
+A stereo pixel is a row (u, v, disparity), with u and v in the left image.
+"""
+
+import math
 from dataclasses import dataclass
 
 import cv2
@@ -9,10 +13,11 @@ from dcsam_ros.arrays import Array
 from dcsam_ros.perception.config import OdometrySettings
 from dcsam_ros.perception.images import Image
 
-WINDOW = 11
-LEVELS = 3
-BLUR = 31
-CELLS = 100
+WINDOW = 11  # pixels; a wider one suffers more from the change of scale while driving
+BRIGHTNESS_WINDOW = 31
+CONTRAST = 14.0  # mean absolute grey level of a normalised image, about its middle
+CORNER_PIXELS = 200_000  # corners are sought at the first pyramid level with fewer pixels
+ROW_TOLERANCE = 2.0  # pixels by which a stereo match may leave its row
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,59 +29,61 @@ class Frame:
     pixels: Array
 
 
-def make_frame(left: Image, right: Image, settings: OdometrySettings) -> Frame:
+def make_frame(left: Image, right: Image, at_infinity: float, settings: OdometrySettings) -> Frame:
+    """Find corners on the left and seek them on the right, from the disparity at infinity."""
     left, right = _normalised(left), _normalised(right)
     corners = _spread_corners(left, settings)
-    partners = _flow(left, right, corners, corners, LEVELS + 1)
-    on_row = np.abs(partners[:, 1] - corners[:, 1]) < settings.match_tolerance
-    return Frame(left, right, np.column_stack([corners, partners[:, 0]])[on_row])
+    shift = corners - _flow(left, right, corners, corners - [at_infinity, 0], reach=0.1)
+    valid = (np.abs(shift[:, 1]) < ROW_TOLERANCE) & (shift[:, 0] > at_infinity - ROW_TOLERANCE)
+    return Frame(left, right, np.column_stack([corners, shift[:, 0]])[valid])
 
 
-def match_circle(old: Frame, new: Frame, expected: Array, tolerance: float) -> tuple[Array, Array]:
-    """Follow old left -> new left -> new right -> old right, starting from `expected` pixels."""
-    before = old.pixels
-    left = _flow(old.left, new.left, before[:, :2], expected[:, :2], LEVELS)
-    guess = left.copy()
-    guess[:, 0] -= expected[:, 0] - expected[:, 2]
-    right = _flow(new.left, new.right, left, guess, 1)
-    back = _flow(
-        new.right,
-        old.right,
-        right,
-        right
-        + before[:, :2]
-        - left
-        + ((expected[:, 0] - expected[:, 2]) - (before[:, 0] - before[:, 2]))[:, None] * [1, 0],
-        1,
-    )
-    closed = np.linalg.norm(back - before[:, [2, 1]], axis=1) < tolerance
-    closed &= np.abs(left[:, 1] - right[:, 1]) < tolerance
-    return before[closed], np.column_stack([left, right[:, 0]])[closed]
+def match_circle(
+    old: Frame, new: Frame, expected: Array, reach: float, tolerance: float
+) -> tuple[Array, Array]:
+    """Follow old left, new left, new right, old right, and keep the corners whose circle closes.
+
+    The search starts at the `expected` stereo pixels and spans `reach` of the image's width.
+    Returns the stereo pixels of the matches in the old frame and in the new one.
+    """
+    old_left = old.pixels[:, :2]
+    old_right = old_left - old.pixels[:, 2:] * [1, 0]
+    new_left = _flow(old.left, new.left, old_left, expected[:, :2], reach)
+    guess = new_left - expected[:, 2:] * [1, 0]
+    new_right = _flow(new.left, new.right, new_left, guess, reach / 4)
+    closing = _flow(new.right, old.right, new_right, old_right + new_right - guess, reach / 4)
+    shift = new_left - new_right
+    valid = np.linalg.norm(closing - old_right, axis=1) < tolerance
+    valid &= np.abs(shift[:, 1]) < ROW_TOLERANCE
+    return old.pixels[valid], np.column_stack([new_left, shift[:, 0]])[valid]
 
 
 def _normalised(image: Image) -> Image:
-    mean = cv2.blur(image, (BLUR, BLUR))
-    gain = 14.0 / max(cv2.mean(cv2.absdiff(image, mean))[0], 1.0)
+    """Remove local brightness and overall gain, which Lucas-Kanade would take for motion."""
+    mean = cv2.blur(image, (BRIGHTNESS_WINDOW, BRIGHTNESS_WINDOW))
+    gain = CONTRAST / max(cv2.mean(cv2.absdiff(image, mean))[0], 1.0)
     return cv2.addWeighted(image, gain, mean, -gain, 128.0)
 
 
 def _spread_corners(image: Image, settings: OdometrySettings) -> Array:
-    found = cv2.FastFeatureDetector.create(settings.corner_threshold).detect(cv2.pyrDown(image))
+    """The best FAST corner of every grid cell, then every second best, and so on."""
+    small, scale = image, 1
+    while small.size > CORNER_PIXELS:
+        small, scale = cv2.pyrDown(small), scale * 2
+    found = cv2.FastFeatureDetector.create(settings.corner_threshold).detect(small)
     if not found:
         return np.empty((0, 2))
-    strength = np.array([corner.response for corner in found])
-    corners = (
-        2.0 * np.asarray(cv2.KeyPoint.convert(found), float)[np.argsort(-strength, kind="stable")]
-    )
-    cell = (corners // np.sqrt(image.size / settings.features)) @ [1, image.shape[1]]
-    order = np.argsort(cell, kind="stable")
-    rank = np.empty(len(cell), int)
-    rank[order] = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
+    best_first = np.argsort([-corner.response for corner in found], kind="stable")
+    corners = scale * np.asarray(cv2.KeyPoint.convert(found), float)[best_first]
+    cells = (corners // math.sqrt(image.size / settings.features)) @ [1, image.shape[1]]
+    by_cell = np.argsort(cells, kind="stable")
+    rank = np.empty(len(cells), int)
+    rank[by_cell] = np.arange(len(cells)) - np.searchsorted(cells[by_cell], cells[by_cell])
     return corners[np.argsort(rank, kind="stable")[: settings.features]]
 
 
-def _flow(source: Image, target: Image, points: Array, guess: Array, levels: int) -> Array:
-    """Where `points` of `source` lie in `target`; NaN where they are not found."""
+def _flow(source: Image, target: Image, points: Array, guess: Array, reach: float) -> Array:
+    """Where `points` of `source` lie in `target`, or NaN. `reach` is a share of the width."""
     result = np.full(points.shape, np.nan)
     inside = ((guess >= 0) & (guess < target.shape[::-1])).all(axis=1)
     if inside.any():
@@ -86,7 +93,7 @@ def _flow(source: Image, target: Image, points: Array, guess: Array, levels: int
             points[inside].astype(np.float32),
             guess[inside].astype(np.float32),
             winSize=(WINDOW, WINDOW),
-            maxLevel=levels,
+            maxLevel=max(math.ceil(math.log2(reach * target.shape[1] / WINDOW)), 0),
             criteria=(cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02),
             flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
         )

@@ -1,4 +1,4 @@
-"""The geometry of a rectified stereo camera."""
+"""The calibration of a rectified stereo camera."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from dcsam_ros.slam.inputs import Camera
 
 @dataclass(frozen=True)
 class StereoCamera:
-    """A rectified pair. A stereo pixel is (u in the left image, v, u in the right image)."""
+    """A rectified pair, side by side."""
 
     left: Camera
     baseline: float  # metres from the left camera to the right one
@@ -39,18 +39,7 @@ class StereoCamera:
             )
         return cls(a, float(np.ravel(left)[3] - np.ravel(right)[3]) / a.fx, a.cx - b.cx)
 
-    def triangulate(self, pixels: Array) -> Array:
-        """N stereo pixels as homogeneous points (x/z, y/z, 1, 1/z), which may lie at infinity."""
-        c = self.left
-        u, v, right_u = pixels.T
-        inverse_depth = (u - right_u - self.disparity_offset) / (c.fx * self.baseline)
-        return np.stack([(u - c.cx) / c.fx, (v - c.cy) / c.fy, np.ones_like(u), inverse_depth], 1)
-
-    def project(self, points: Array) -> Array:
-        """N homogeneous points as stereo pixels."""
-        c = self.left
-        x, y, z, w = points.T
-        z = np.maximum(z, 1e-3)  # a point behind the camera lands far outside the image
-        u = c.fx * x / z + c.cx
-        disparity = c.fx * self.baseline * w / z + self.disparity_offset
-        return np.stack([u, c.fy * y / z + c.cy, u - disparity], 1)
+    @property
+    def focal_baseline(self) -> float:
+        """Depth in metres times disparity in pixels."""
+        return self.left.fx * self.baseline
