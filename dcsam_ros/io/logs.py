@@ -30,6 +30,7 @@ class Log:
     detections: list[list[Detection]]  # `id` is the zero-based data row in detections.csv
     camera: Camera | None = None
     step_covariances: Array | None = None  # N x 6 x 6, rotation first; all zero where unknown
+    detector_frames: frozenset[int] | None = None  # where the detector ran; None for everywhere
 
     @property
     def detection_count(self) -> int:
@@ -51,7 +52,7 @@ def read_log(folder: str | Path) -> Log:
     folder = Path(folder)
     stamps, odometry = read_poses(_needed(folder, "odometry.txt", "the poses"))
     if stamps is None:
-        stamps = read_frame_times(folder, len(odometry), "poses")
+        stamps = _read_stamps(folder, len(odometry))
     detections = _read_detections(_needed(folder, "detections.csv", "the objects"), len(odometry))
     if any(found.position is None for frame in detections for found in frame):
         calibration: Path | None = _needed(folder, "calib.txt", "detections that are boxes")
@@ -62,16 +63,9 @@ def read_log(folder: str | Path) -> Log:
     camera = Calibration(calibration).camera() if calibration else None
     covariances = find_file(folder, "odometry_covariance.txt")
     steps = _read_covariances(covariances, len(odometry)) if covariances else None
-    return Log(stamps, odometry, detections, camera, steps)
-
-
-def read_frame_times(folder: Path, count: int, what: str) -> Array:
-    """The stamps in a folder's times.txt, or 10 Hz if it has none."""
-    path = find_file(folder, "times.txt")
-    stamps = read_times(path) if path else np.arange(count, dtype=float) * DEFAULT_PERIOD
-    if len(stamps) != count:
-        raise InputError(f"{path}: there are {len(stamps)} times for {count} {what}")
-    return stamps
+    listed = find_file(folder, "detector_frames.txt")
+    frames = _read_frames(listed, len(odometry)) if listed else None
+    return Log(stamps, odometry, detections, camera, steps, frames)
 
 
 def write_log(log: Log, folder: str | Path) -> None:
@@ -86,6 +80,11 @@ def write_log(log: Log, folder: str | Path) -> None:
     else:
         rows = log.step_covariances[:, *np.triu_indices(6)]
         write_text(folder / "odometry_covariance.txt", format_numbers(rows, "%.12g"))
+    if log.detector_frames:
+        frames = np.array(sorted(log.detector_frames))[:, None]
+        write_text(folder / "detector_frames.txt", format_numbers(frames, "%d"))
+    else:
+        (folder / "detector_frames.txt").unlink(missing_ok=True)
     _write_detections(folder / "detections.csv", log.detections)
 
 
@@ -93,6 +92,26 @@ def _needed(folder: Path, name: str, purpose: str) -> Path:
     if path := find_file(folder, name):
         return path
     raise InputError(f"{folder / name}: this file is missing; a log needs it for {purpose}")
+
+
+def _read_stamps(folder: Path, count: int) -> Array:
+    """The stamps in a folder's times.txt, or 10 Hz if it has none."""
+    path = find_file(folder, "times.txt")
+    stamps = read_times(path) if path else np.arange(count, dtype=float) * DEFAULT_PERIOD
+    if len(stamps) != count:
+        raise InputError(f"{path}: there are {len(stamps)} times for {count} poses")
+    return stamps
+
+
+def _read_frames(path: Path, count: int) -> frozenset[int]:
+    rows, lines = read_numbers(path, (1,))
+    for row in np.flatnonzero(~np.isin(rows[:, 0], np.arange(count))):
+        raise line_error(path, lines[row], _not_a_frame(rows[row, 0], count))
+    return frozenset(rows[:, 0].astype(int).tolist())
+
+
+def _not_a_frame(frame: float, count: int) -> str:
+    return f"frame {frame:.12g} is not one of the odometry's, 0 to {count - 1}"
 
 
 def _read_detections(path: Path, frame_count: int) -> list[list[Detection]]:
@@ -110,8 +129,7 @@ def _read_detections(path: Path, frame_count: int) -> list[list[Detection]]:
     )
     for row, ((frame, confidence), name, position, box, spread) in enumerate(rows):
         if not (frame.is_integer() and 0 <= frame < frame_count):
-            cause = f"frame {frame:.12g} is not one of the odometry's, 0 to {frame_count - 1}"
-            raise table.error(row, cause)
+            raise table.error(row, _not_a_frame(frame, frame_count))
         corners = None if box is None else tuple(box.tolist())
         covariance = None if spread is None else _symmetric(spread, 3)
         try:

@@ -1,0 +1,7 @@
+"""`python -m dcsam_ros.cli` is the same as `dcsam`."""
+
+import sys
+
+from dcsam_ros.cli import main
+
+sys.exit(main())

@@ -1,0 +1,64 @@
+"""The `dcsam` command: picks a subcommand, and turns errors into one line."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module, metadata
+
+from dcsam_ros.errors import DcsamError
+
+# Each is a module here with `add_arguments(parser)` and `run(args)`, loaded only when it is chosen.
+COMMANDS = {
+    "run": "Map a log, a KITTI folder or a bag, without ROS.",
+    "simulate": "Write a log of a drive through a simulated town.",
+    "export": "Write a log or a KITTI folder as a ROS 2 bag.",
+    "pgo": "Optimise a pose graph, rejecting false loop closures.",
+    "register": "Find the rigid transform between two point clouds.",
+}
+INTERRUPTED = 130  # as shells report Ctrl-C
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit status."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    # The matrices are small: further BLAS threads only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    logger, handler = logging.getLogger("dcsam_ros"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("dcsam: warning: %(message)s"))
+    handler.setLevel(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        args = _parser(arguments[0] if arguments else "").parse_args(arguments)
+        return import_module(f"dcsam_ros.cli.{args.command}").run(args) or 0
+    except BrokenPipeError:
+        return 1
+    except (DcsamError, OSError) as error:
+        print("dcsam: error:", " ".join(str(error).splitlines()), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    finally:
+        logger.removeHandler(handler)
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dcsam", description="Semantic SLAM and discrete-continuous optimisation."
+    )
+    parser.add_argument("--version", action="version", version=f"dcsam {_version()}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in COMMANDS.items():
+        # An abbreviated option would stop working once a similar one is added.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if name == chosen:
+            import_module(f"dcsam_ros.cli.{name}").add_arguments(command)
+    return parser
+
+
+def _version() -> str:
+    try:
+        return metadata.version("dcsam_ros")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"

@@ -1,0 +1,147 @@
+"""Feeding an input's events to the estimator, as the nodes do."""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from dcsam_ros.errors import InputError
+from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source, StereoEvent
+from dcsam_ros.io.logs import Log
+from dcsam_ros.io.stamps import StampOrder
+from dcsam_ros.perception import DepthSettings, ObjectLocator, PerceptionConfig, StereoPipeline
+from dcsam_ros.slam import Detection, Result, SemanticSlam
+
+_logger = logging.getLogger(__name__)
+
+
+class Recording:
+    """What perception made of the images, to be saved as a log."""
+
+    def __init__(self) -> None:
+        self.detection_count = 0
+        self._odometry: list[OdometryEvent] = []
+        self._detections: dict[int, DetectionEvent] = {}
+
+    def add_odometry(self, event: OdometryEvent) -> None:
+        self._odometry.append(event)
+
+    def add_detections(self, event: DetectionEvent) -> list[Detection]:
+        """Note the newest frame's detections, and return them with their rows as ids."""
+        rows = enumerate(event.detections, start=self.detection_count)
+        numbered = [dataclasses.replace(detection, id=row) for row, detection in rows]
+        self.detection_count += len(numbered)
+        self._detections[len(self._odometry) - 1] = dataclasses.replace(event, detections=numbered)
+        return numbered
+
+    def log(self) -> Log:
+        frames, seen = range(len(self._odometry)), self._detections
+        return Log(
+            stamps=np.array([event.stamp for event in self._odometry]),
+            odometry=np.array([event.odom_T_body for event in self._odometry]),
+            detections=[seen[frame].detections if frame in seen else [] for frame in frames],
+            camera=next((event.camera for event in seen.values()), None),
+            step_covariances=np.array([event.step_covariance for event in self._odometry]),
+            detector_frames=frozenset(seen),
+        )
+
+
+class Mapping:
+    """One run of the estimator, with perception in front of it where the input has images."""
+
+    def __init__(
+        self, source: Source, slam: SemanticSlam, perception: PerceptionConfig, depth: DepthSettings
+    ) -> None:
+        self.slam = slam
+        self.recording = Recording() if source.has_images else None
+        self._source, self._perception = source, perception
+        self._locator = ObjectLocator(depth)
+        self._pipeline: StereoPipeline | None = None
+
+    @property
+    def detection_count(self) -> int:
+        return (self.recording or self._source).detection_count
+
+    def add(self, event: Event) -> None:
+        """Use an event, or count it as dropped."""
+        if isinstance(event, StereoEvent) and self._pipeline is None:
+            # Outside the guard below: a model that does not load is not a fault of one frame.
+            self._pipeline = StereoPipeline(event.stereo, self._perception)
+        try:
+            if isinstance(event, OdometryEvent):
+                self.slam.add_odometry(event.stamp, event.odom_T_body, event.step_covariance)
+            elif isinstance(event, DetectionEvent):
+                self._add_detections(event)
+            else:
+                self._add_images(event)
+        except InputError as error:
+            kind = {OdometryEvent: "odometry", DetectionEvent: "detections", StereoEvent: "images"}
+            place = f"{self._source.path} at {event.stamp:.3f} s"
+            self._source.drop(f"unusable {kind[type(event)]}", f"{place}: {error}")
+
+    def finish(self) -> Result:
+        if not self.slam.counts["odometry"]:
+            raise InputError(f"{self._source.path}: none of its frames can be used")
+        result = self.slam.finish()
+        counts = dict(self.slam.counts + self._source.counts)
+        return dataclasses.replace(result, counts=result.counts | counts)
+
+    def _add_detections(self, event: DetectionEvent) -> None:
+        detections = event.detections
+        if event.depth is not None and event.camera:
+            try:
+                detections = self._locator.from_depth(detections, event.camera, event.depth)
+            except InputError as error:
+                self._source.drop("unusable depth", f"{self._source.path}: {error}")
+        self.slam.add_detections(event.stamp, detections, event.camera, event.body_T_sensor)
+
+    def _add_images(self, event: StereoEvent) -> None:
+        assert self._pipeline and self.recording
+        percept = self._pipeline.process(event.stamp, event.left, event.right)
+        step, camera = percept.odometry, event.stereo.left
+        self.slam.add_odometry(event.stamp, step.odom_T_camera, step.covariance)
+        self.recording.add_odometry(OdometryEvent(event.stamp, step.odom_T_camera, step.covariance))
+        if step.lost:
+            self._source.counts["odometry lost"] += 1
+            self._source.warn_once("lost", f"stereo odometry is lost at {event.stamp:.3f} s")
+        if percept.detections is not None:
+            found = DetectionEvent(event.stamp, percept.detections, camera)
+            self.slam.add_detections(event.stamp, self.recording.add_detections(found), camera)
+
+
+def map_events(
+    source: Source,
+    events: Iterable[Event],
+    start: Callable[[], Mapping],
+    save: Callable[[Mapping, int], None],
+) -> None:
+    """Map the events. Where time jumps back, as in a looping bag, save and start afresh.
+
+    `save` also gets the number of runs that were saved before.
+    """
+    mapping, saved = start(), 0
+
+    def restart(before: float, after: float) -> None:
+        nonlocal mapping, saved
+        if mapping.slam.counts["odometry"] > 1:
+            _logger.warning(f"time jumps from {before:.3f} s to {after:.3f} s; starting a new map")
+            save(mapping, saved)
+            saved += 1
+        mapping = start()
+
+    def drop(reason: str) -> None:
+        source.drop(reason, f"{source.path}: a frame's stamp is not after the previous one")
+
+    order = StampOrder[Event](lambda _, event: mapping.add(event), drop, restart)
+    try:
+        for event in events:
+            if isinstance(event, DetectionEvent):
+                mapping.add(event)
+            else:
+                order.add(event.stamp, event)
+    except InputError:
+        if mapping.slam.counts["odometry"]:  # a bag that breaks off still gives its first part
+            save(mapping, saved)
+        raise
+    save(mapping, saved)

@@ -1,0 +1,35 @@
+"""Pairing two streams by stamp, as message_filters' ApproximateTimeSynchronizer does."""
+
+from typing import Any
+
+from dcsam_ros.io.messages import nanoseconds
+
+
+class Pairer:
+    """Pairs each message with the nearest one waiting in the other stream, less than `slop` away.
+
+    A message is used once. Each stream keeps its `queue_size` newest unpaired messages.
+    """
+
+    def __init__(self, queue_size: int, slop: float) -> None:
+        self._queue_size = queue_size
+        self._slop = int(slop * 1e9)
+        self._waiting: tuple[dict[int, Any], dict[int, Any]] = ({}, {})
+
+    def add(self, stream: int, message: Any) -> tuple[Any, Any] | None:
+        """Take a message of stream 0 or 1. Return the pair that it completes, in stream order."""
+        own, other = self._waiting[stream], self._waiting[1 - stream]
+        stamp = nanoseconds(message)
+        own[stamp] = message
+        if len(own) > self._queue_size:
+            del own[min(own)]
+        nearest = min(other, key=lambda candidate: abs(candidate - stamp), default=None)
+        if nearest is None or abs(nearest - stamp) >= self._slop or stamp not in own:
+            return None
+        mine, partner = own.pop(stamp), other.pop(nearest)
+        return (partner, mine) if stream else (mine, partner)
+
+    def clear(self) -> None:
+        """Forget all waiting messages. After time has jumped back they would crowd out new ones."""
+        for queue in self._waiting:
+            queue.clear()

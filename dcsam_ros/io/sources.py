@@ -1,0 +1,100 @@
+"""Opening any input by its content."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from dcsam_ros.arrays import Transform
+from dcsam_ros.errors import InputError
+from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source
+from dcsam_ros.io.logs import read_log
+from dcsam_ros.io.storage import storage_format
+from dcsam_ros.io.topics import Topics
+from dcsam_ros.io.view import has_camera_axes
+
+_SEARCH_DEPTH = 3  # as in KITTI's dataset/sequences/00
+_IMAGE_FOLDERS = {f"image_{zero}{index}" for zero in ("", "0") for index in range(4)}
+
+
+class LogSource(Source):
+    kind = "log"
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.log = read_log(path)
+        self.length, self.detection_count = len(self.log.stamps), self.log.detection_count
+        self.optical_axes = self.log.camera is not None or has_camera_axes(self.log.odometry)
+
+    def __iter__(self) -> Iterator[Event]:
+        log = self.log
+        for frame, stamp in enumerate(log.stamps.tolist()):
+            step = None if log.step_covariances is None else log.step_covariances[frame]
+            yield OdometryEvent(stamp, log.odometry[frame], step)
+            if log.detector_frames is None or frame in log.detector_frames or log.detections[frame]:
+                yield DetectionEvent(stamp, log.detections[frame], log.camera)
+
+
+def open_input(
+    path: str | Path,
+    topics: Topics | None = None,
+    body_T_sensor: Transform | None = None,
+    prefer_images: bool = False,
+) -> Source:
+    """Open a log, a KITTI folder or a bag, or a folder that holds exactly one of them.
+
+    `topics` and `body_T_sensor` (in place of TF) concern bags. `prefer_images`
+    decides for an input that has stereo images as well as odometry and detections.
+    """
+    path = Path(path).expanduser()
+    try:
+        kind, path = _locate(path, prefer_images)
+        # The readers of images and bags load OpenCV and rosbags, which a log does not need.
+        if kind == "kitti":
+            from dcsam_ros.io.kitti import KittiSource
+
+            return KittiSource(path)
+        if kind == "bag":
+            from dcsam_ros.io.bag_source import open_bag
+
+            return open_bag(path, topics or Topics(), body_T_sensor, prefer_images)
+        return LogSource(path)
+    except OSError as error:
+        raise InputError(f"{error.filename or path}: {error.strerror}") from None
+
+
+def _locate(path: Path, prefer_images: bool) -> tuple[str, Path]:
+    if path.is_file() and path.name == "metadata.yaml":
+        path = path.parent
+    path.stat()
+    level = [path]
+    for _ in range(_SEARCH_DEPTH + 1):
+        found = [(kind, entry) for entry in level if (kind := _kind(entry, prefer_images))]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            names = ", ".join(str(entry.relative_to(path)) for _, entry in found[:8])
+            more = ", ..." if len(found) > 8 else ""
+            raise InputError(f"{path} holds {len(found)} inputs; name one of them: {names}{more}")
+        level = [inner for entry in level if entry.is_dir() for inner in _entries(entry)]
+    raise InputError(
+        f"{path}: this is not a log (a folder with odometry.txt and detections.csv), "
+        "a KITTI folder (with image_0 or image_00) or a bag (MCAP, sqlite3 or ROS 1)"
+    )
+
+
+def _kind(path: Path, prefer_images: bool) -> str | None:
+    if not path.is_dir():
+        return "bag" if storage_format(path) else None
+    names = {entry.name.lower() for entry in _entries(path)}
+    log_files = len(names & {"odometry.txt", "detections.csv"})
+    if names & _IMAGE_FOLDERS and (prefer_images or log_files < 2):
+        return "kitti"
+    if log_files:
+        return "log"
+    parts = [name for name in names if name.endswith((".mcap", ".db3", ".zstd"))]
+    # A recorder that was killed leaves no metadata, only parts that are named after the folder.
+    numbered = all(name.startswith(f"{path.name.lower()}_") for name in parts)
+    return "bag" if parts and ("metadata.yaml" in names or numbered) else None
+
+
+def _entries(folder: Path) -> list[Path]:
+    return sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))

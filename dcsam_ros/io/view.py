@@ -1,0 +1,46 @@
+"""Finding the view from above, for data that does not say which way is up."""
+
+import numpy as np
+
+from dcsam_ros.arrays import Array
+
+_CAMERA_UP, _ROBOT_UP = np.array([0.0, -1.0, 0.0]), np.array([0.0, 0.0, 1.0])
+_SNAP_COSINE = np.cos(np.radians(20.0))
+
+
+def view_from_above(poses: Array) -> tuple[Array, tuple[str, str]]:
+    """Return the page's right and top as rows of a 2x3 matrix, and a name for each."""
+    up = _up(poses) if len(poses) > 1 else _ROBOT_UP
+    axis = int(abs(up).argmax())
+    level = abs(up[axis]) > _SNAP_COSINE
+    if level:  # the plot's numbers are then the files' numbers
+        up = np.sign(up[axis]) * np.eye(3)[axis]
+    right = np.eye(3)[1 if axis == 0 else 0]
+    right = right - up * (right @ up)
+    right /= np.linalg.norm(right)
+    page = np.array([right, np.cross(up, right)])
+    if not level:
+        return page, ("across the plane of travel", "along the plane of travel")
+    across, along = ("-" * int(row.sum() < 0) + "xyz"[abs(row).argmax()] for row in page)
+    return page, (across, along)
+
+
+def has_camera_axes(poses: Array) -> bool:
+    """Whether the body mostly travels along its z axis, as a camera does and a robot does not."""
+    travel = np.einsum("nji,nj->ni", poses[:-1, :3, :3], np.diff(poses[:, :3, 3], axis=0))
+    return bool(abs(travel).sum(axis=0).argmax() == 2)
+
+
+def _up(poses: Array) -> Array:
+    """The normal of the plane of travel, on the side that a camera's -y or a robot's z is on."""
+    rotations, positions = poses[:, :3, :3], poses[:, :3, 3]
+    variances, directions = np.linalg.eigh(np.cov(positions.T))
+    if variances[1] > max(9 * variances[0], 0.005 * variances[2], 1e-6):
+        normal = directions[:, 0]
+        in_body = (normal @ rotations).mean(axis=0)
+        upright = _CAMERA_UP if abs(in_body).argmax() == 1 else np.eye(3)[abs(in_body).argmax()]
+        return normal if in_body @ upright > 0 else -normal
+    # A straight path lies in many planes, but the body axis that leads tells camera from robot.
+    up = rotations @ (_CAMERA_UP if has_camera_axes(poses) else _ROBOT_UP)
+    mean = up.mean(axis=0)
+    return mean / np.linalg.norm(mean) if np.linalg.norm(mean) > 0.1 else up[0]
