@@ -14,7 +14,8 @@ from dcsam_ros.io.bags import Bag
 from dcsam_ros.io.events import DetectionEvent, Event, Source, StereoEvent
 from dcsam_ros.io.frames import FrameTree, frame_name
 from dcsam_ros.io.images import decode_depth, decode_image, is_depth
-from dcsam_ros.io.pairing import Pairer
+from dcsam_ros.io.pairing import SLOP_SECONDS, Pairer
+from dcsam_ros.io.stamps import JUMP_SECONDS
 from dcsam_ros.io.topics import (
     BOXES,
     DETECTIONS,
@@ -27,8 +28,6 @@ from dcsam_ros.io.topics import (
 from dcsam_ros.perception import StereoCamera
 from dcsam_ros.slam.inputs import Camera
 
-_QUEUE_SIZE = 30
-_SLOP_SECONDS = 0.02
 _DEPTH_WAIT_SECONDS = 0.3  # boxes go on without depth after this long
 _TF_LOOKAHEAD = 200  # messages in which a mounting on /tf is expected to show
 
@@ -121,10 +120,10 @@ class StereoBag(_BagSource):
             raise chooser.error(f"{names[0]} and {names[1]}: {error}") from None
 
     def __iter__(self) -> Iterator[StereoEvent]:
-        pairer, unpaired, newest = Pairer(_QUEUE_SIZE, _SLOP_SECONDS), 0, [0.0, 0.0]
+        pairer, unpaired, newest = Pairer(), 0, [0.0, 0.0]
         for topic, _, message in self._messages(*self._topics):
             side, stamp = self._topics.index(topic), messages.seconds(message)
-            if 0 < stamp < newest[side] - 1.0:
+            if 0 < stamp < newest[side] - JUMP_SECONDS:
                 pairer.clear()
                 newest = [0.0, 0.0]
             newest[side] = stamp
@@ -138,7 +137,7 @@ class StereoBag(_BagSource):
                     continue
                 yield StereoEvent(messages.seconds(pair[0]), left, right, self._stereo)
         for _ in range(unpaired):
-            cause = f"{unpaired} images have no partner within {1000 * _SLOP_SECONDS:g} ms"
+            cause = f"{unpaired} images have no partner within {1000 * SLOP_SECONDS:g} ms"
             self.drop("image without a partner", f"{' and '.join(self._topics)}: {cause}")
 
 
@@ -190,7 +189,7 @@ class OdometryBag(_BagSource):
                     break
 
     def __iter__(self) -> Iterator[Event]:
-        pairer, previous = Pairer(_QUEUE_SIZE, _SLOP_SECONDS), None
+        pairer, previous = Pairer(), None
         waiting: deque[tuple[float, Any]] = deque()  # detections whose depth may yet come
         self.detection_count = 0
         topics = self._odometry, self._detections, self._depth, *self._moving_frames

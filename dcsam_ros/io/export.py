@@ -23,7 +23,7 @@ from dcsam_ros.slam.inputs import Camera, Detection
 
 # The names that kitti2bag uses; each frame's topics are in the namespace /kitti/FRAME.
 LEFT_FRAME, RIGHT_FRAME = "camera_gray_left", "camera_gray_right"
-_BAG_VERSION: Final = 8  # the first that Jazzy wrote; later releases read it too
+_BAG_VERSION: Final = 8  # Jazzy reads it, and so do later releases
 _MAX_SECONDS = 2**31
 
 

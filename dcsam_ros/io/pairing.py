@@ -4,6 +4,9 @@ from typing import Any
 
 from dcsam_ros.io.messages import nanoseconds
 
+QUEUE_SIZE = 30
+SLOP_SECONDS = 0.02
+
 
 class Pairer:
     """Pairs each message with the nearest one waiting in the other stream, less than `slop` away.
@@ -11,7 +14,7 @@ class Pairer:
     A message is used once. Each stream keeps its `queue_size` newest unpaired messages.
     """
 
-    def __init__(self, queue_size: int, slop: float) -> None:
+    def __init__(self, queue_size: int = QUEUE_SIZE, slop: float = SLOP_SECONDS) -> None:
         self._queue_size = queue_size
         self._slop = int(slop * 1e9)
         self._waiting: tuple[dict[int, Any], dict[int, Any]] = ({}, {})

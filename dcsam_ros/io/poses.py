@@ -1,5 +1,6 @@
 """Trajectories in KITTI's and TUM's text formats, and files of times."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.io.atomic import write_text
-from dcsam_ros.io.text import format_numbers, line_error, read_numbers
+from dcsam_ros.io.text import format_numbers, line_error, read_numbers, read_text
 
 _TUM_COLUMNS, _KITTI_COLUMNS = 8, 12
 _ROUNDING = 0.02  # how far a rotation printed with few digits can be from a true one
@@ -24,6 +25,7 @@ def read_poses(path: str | Path) -> tuple[Array | None, Array]:
         poses[:, :3] = rows.reshape(-1, 3, 4)
         poses[:, :3, :3] = _nearest_rotations(path, lines, poses[:, :3, :3])
     else:
+        _check_quaternion_order(path, lines[0])
         order = np.argsort(rows[:, 0], kind="stable")
         rows, lines = rows[order], [lines[row] for row in order]
         stamps = check_stamps(path, lines, rows[:, 0])
@@ -64,6 +66,13 @@ def write_poses(path: str | Path, poses: Array, stamps: Array | None = None) -> 
     else:
         text = ""
     write_text(path, text)
+
+
+def _check_quaternion_order(path: str | Path, first_row: int) -> None:
+    """EuRoC's files have eight columns too, and only their header shows that w comes first."""
+    for line, text in enumerate(read_text(path).split("\n", first_row)[: first_row - 1], start=1):
+        if re.search(r"(?i)\bq\w*w\b.*\bq\w*x\b", text):
+            raise line_error(path, line, "qw must come last: t x y z qx qy qz qw")
 
 
 def _nearest_rotations(path: str | Path, lines: list[int], matrices: Array) -> Array:

@@ -1,6 +1,8 @@
 """Opening any input by its content."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 from dcsam_ros.arrays import Transform
@@ -12,6 +14,7 @@ from dcsam_ros.io.topics import Topics
 from dcsam_ros.io.view import has_camera_axes
 
 _SEARCH_DEPTH = 3  # as in KITTI's dataset/sequences/00
+_MOST_LISTED = 8
 _IMAGE_FOLDERS = {f"image_{zero}{index}" for zero in ("", "0") for index in range(4)}
 
 
@@ -65,20 +68,27 @@ def _locate(path: Path, prefer_images: bool) -> tuple[str, Path]:
     if path.is_file() and path.name == "metadata.yaml":
         path = path.parent
     path.stat()
-    level = [path]
-    for _ in range(_SEARCH_DEPTH + 1):
-        found = [(kind, entry) for entry in level if (kind := _kind(entry, prefer_images))]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            names = ", ".join(str(entry.relative_to(path)) for _, entry in found[:8])
-            more = ", ..." if len(found) > 8 else ""
-            raise InputError(f"{path} holds {len(found)} inputs; name one of them: {names}{more}")
-        level = [inner for entry in level if entry.is_dir() for inner in _entries(entry)]
+    found = list(islice(_search(path, prefer_images, _SEARCH_DEPTH), _MOST_LISTED + 1))
+    if len(found) == 1:
+        return found[0]
+    if found:
+        names = ", ".join(str(entry.relative_to(path)) for _, entry in found[:_MOST_LISTED])
+        more = ", ..." if len(found) > _MOST_LISTED else ""
+        raise InputError(f"{path} holds several inputs; name one of them: {names}{more}")
     raise InputError(
         f"{path}: this is not a log (a folder with odometry.txt and detections.csv), "
         "a KITTI folder (with image_0 or image_00) or a bag (MCAP, sqlite3 or ROS 1)"
     )
+
+
+def _search(path: Path, prefer_images: bool, depth: int) -> Iterator[tuple[str, Path]]:
+    if kind := _kind(path, prefer_images):
+        yield kind, path
+    elif depth and path.is_dir():
+        for entry in _entries(path):
+            if entry.is_dir() or entry.suffix in (".mcap", ".db3", ".bag"):
+                with suppress(PermissionError):
+                    yield from _search(entry, prefer_images, depth - 1)
 
 
 def _kind(path: Path, prefer_images: bool) -> str | None:

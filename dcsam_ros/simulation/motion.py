@@ -15,7 +15,7 @@ from dcsam_ros.simulation.scenario import Scenario
 LANE_OFFSET = 1.7  # metres to the right of the street's middle
 SENSOR_HEIGHT = 1.65
 _SAMPLE_METRES = 0.5
-_TURN_METRES = 5.0
+_TURN_METRES = 6.5
 _BRAKING_METRES = 6.0  # the speed halves in a turn of this radius
 _HILL_METRES = 1.0
 _HILL_SCALES = np.array([70.0, 45.0])

@@ -1,0 +1,204 @@
+"""The run, simulate and export commands, as a user calls them."""
+
+import importlib.util
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import recordings as make
+from scipy.spatial.transform import Rotation
+
+from dcsam_ros.cli import main
+from dcsam_ros.io.frames import BODY_T_OPTICAL
+from dcsam_ros.io.logs import read_log
+
+COMMAND = [sys.executable, "-m", "dcsam_ros.cli"]
+OUTPUTS = {
+    "trajectory.txt",
+    "online.txt",
+    "landmarks.csv",
+    "associations.csv",
+    "summary.json",
+    "map.png",
+}
+
+
+def dcsam(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def landmarks(folder):
+    return np.loadtxt(folder / "landmarks.csv", delimiter=",", skiprows=1, usecols=(2, 3, 4))
+
+
+def assert_same_map(first, second):
+    assert len(landmarks(first)) > 2
+    assert landmarks(second) == pytest.approx(landmarks(first), abs=1e-3)
+    assert (second / "associations.csv").read_text() == (first / "associations.csv").read_text()
+    for name in ("trajectory.txt", "online.txt"):
+        assert np.loadtxt(second / name) == pytest.approx(np.loadtxt(first / name), abs=1e-3, rel=0)
+
+
+@pytest.fixture(scope="module")
+def town(tmp_path_factory):
+    """A short simulated log, and its run."""
+    folder = tmp_path_factory.mktemp("town")
+    log, out = folder / "log", folder / "out"
+    assert dcsam("simulate", "--out", log, "--frames", 120) == 0
+    assert dcsam("run", log, "--out", out, "--truth", log / "truth/poses.txt") == 0
+    return log, out
+
+
+def test_a_run_writes_every_output(town):
+    log, out = town
+    assert {path.name for path in out.iterdir()} == OUTPUTS
+    assert np.loadtxt(out / "trajectory.txt").shape == (120, 8)
+    rows = (out / "associations.csv").read_text().splitlines()
+    assert len(rows) == 1 + read_log(log).detection_count
+
+
+def test_the_errors_are_those_of_the_scoring_tool(town, shared):
+    score = json.loads(subprocess.check_output([sys.executable, shared / "tools/score.py", *town]))
+    errors = summary(town[1])["errors"]
+    assert errors["final"]["ate_m"] == pytest.approx(score["ate_m"], abs=1e-3)
+    assert errors["odometry"]["ate_deg"] == pytest.approx(score["odometry_deg"], abs=1e-3)
+    assert score["map_precision"] > 0.8
+
+
+@pytest.mark.parametrize(("storage", "options"), [("mcap", []), ("sqlite3", ["--boxes"])])
+def test_a_log_and_its_bag_give_the_same_map(tmp_path, storage, options):
+    dcsam("simulate", "--out", tmp_path / "log", "--frames", 120, *options)
+    assert dcsam("export", tmp_path / "log", "--out", tmp_path / "bag", "--storage", storage) == 0
+    for name in ("log", "bag"):
+        assert dcsam("run", tmp_path / name, "--out", tmp_path / f"of-{name}") == 0
+    assert_same_map(tmp_path / "of-log", tmp_path / "of-bag")
+
+
+def test_a_folder_its_bag_and_its_saved_log_give_the_same_map(tmp_path, shared, require):
+    require(importlib.util.find_spec("ultralytics"), "the yolo extra is not installed")
+    day, model = shared / "data/stereo/2011_09_26", shared / "data/yolo11n_int8_openvino_model"
+    clip = tmp_path / "clip"
+    for camera in day.glob("*/image_0?"):
+        (clip / camera.name / "data").mkdir(parents=True)
+        shutil.copyfile(camera / "timestamps.txt", clip / camera.name / "timestamps.txt")
+        for picture in sorted((camera / "data").iterdir())[-30:]:
+            shutil.copyfile(picture, clip / camera.name / "data" / picture.name)
+    shutil.copyfile(day / "calib_cam_to_cam.txt", clip / "calib_cam_to_cam.txt")
+    assert dcsam("export", clip, "--out", tmp_path / "bag") == 0
+    for name in ("clip", "bag"):
+        assert (
+            dcsam("run", tmp_path / name, "--out", tmp_path / f"of-{name}", "--model", model) == 0
+        )
+    assert dcsam("run", tmp_path / "of-clip/log", "--out", tmp_path / "of-log") == 0
+    assert_same_map(tmp_path / "of-clip", tmp_path / "of-bag")
+    assert_same_map(tmp_path / "of-clip", tmp_path / "of-log")
+
+
+def test_late_detections_from_a_mounted_camera_give_the_logs_map(town, tmp_path):
+    log, body_T_camera = read_log(town[0]), BODY_T_OPTICAL.copy()
+    body_T_camera[:3, 3] = 0.002, 0, 0.001
+    turn = Rotation.from_matrix(body_T_camera[:3, :3])
+    mount = make.transform("base_link", "camera", body_T_camera[:3, 3], turn.as_quat())
+    arrivals = [(0.0, "/tf_static", mount)]
+    for stamp, pose, frame in zip(1e9 + log.stamps, log.odometry, log.detections, strict=True):
+        quaternion = Rotation.from_matrix(pose[:3, :3]).as_quat()
+        arrivals.append((stamp, "/odom", make.odometry(stamp, pose[:3, 3], quaternion)))
+        entries = [
+            make.point(
+                turn.inv().apply(found.position - body_T_camera[:3, 3]),
+                [make.result(found.class_name.upper(), found.confidence)],
+            )
+            for found in frame
+        ]
+        arrivals.append((stamp + 0.5, "/cars", make.points(stamp, entries, "camera")))
+    make.record(tmp_path / "bag", [item[1:] for item in sorted(arrivals, key=lambda a: a[0])])
+    assert dcsam("run", tmp_path / "bag", "--out", tmp_path / "out") == 0
+    assert landmarks(tmp_path / "out") == pytest.approx(landmarks(town[1]), abs=0.01)
+
+
+def test_depth_images_place_the_objects_of_a_bag(tmp_path):
+    entries = [("/camera_info", make.camera_info())]
+    for stamp in 1 + np.arange(20) / 10:
+        depth = np.full((48, 64), 30.0, "f4")
+        depth[16:32, 22:42] = 20.0  # the box's height alone would put this car at 9 m
+        entries.append(("/odom", make.odometry(stamp)))
+        entries.append(("/depth", make.image(depth, "32FC1", stamp)))
+        entries.append(("/boxes", make.boxes(stamp, [make.box(32, 24, 20, 16)])))
+    entries.append(("/tf_static", make.transform("base_link", "camera", (0, 0, 0), (0, 0, 0, 1))))
+    assert dcsam("run", make.record(tmp_path / "bag", entries), "--out", tmp_path / "out") == 0
+    assert landmarks(tmp_path / "out") == pytest.approx([0, 0, 21.5], abs=1.5)
+
+
+def test_faulty_stamps_are_counted_and_a_loop_starts_a_new_map(tmp_path, capsys):
+    stamps = [20, 20.1, 20.1, 0, 20.3, 20.2, 20.4, 5, 5.1, 5.2, 5.3, 5.4]
+    bag = make.record(tmp_path / "bag", [("/odom", make.odometry(stamp)) for stamp in stamps])
+    assert dcsam("run", bag, "--out", tmp_path / "out") == 0
+    first, second = summary(tmp_path / "out"), summary(tmp_path / "out/run-2")
+    assert (first["poses"], second["poses"]) == (4, 5)
+    for reason in ("repeated stamp", "zero stamp", "stamp out of order"):
+        assert first["counts"][f"dropped: {reason}"] == 1
+    assert capsys.readouterr().err.count("time jumps") == 1
+
+
+def test_a_real_bag_of_odometry_alone_gives_its_poses(shared, tmp_path, capsys):
+    assert dcsam("run", shared / "data/bags/zero_covariance", "--out", tmp_path) == 0
+    assert np.isfinite(np.loadtxt(tmp_path / "trajectory.txt")).sum() == 68 * 8
+    assert "has no detections" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run {tmp}/none --out {tmp}/out", "none: No such file"),
+        ("run {log}/times.txt --out {tmp}/out", "this is not a log"),
+        ("run {log} --out {log}/times.txt", "cannot create this folder"),
+        ("run {log} --out {tmp}/out --config kity", "kity"),
+        ("run {log} --out {tmp}/out --truth {log}/times.txt", "times.txt, line 1: expected 8 or"),
+        ("run {log} --out {tmp}/out --truth {tmp}/short.txt", "1 true poses for 120 frames"),
+        ("run {tmp}/kitti --out {tmp}/out --model {tmp}/none.pt", "none.pt"),
+        ("export {log} --out {log}", "exists already"),
+        ("simulate --out {tmp}/out --frames 0", "frames must be at least 2"),
+    ],
+)
+def test_bad_input_gets_one_line(town, tmp_path, capsys, arguments, message):
+    (tmp_path / "short.txt").write_text("1 0 0 0 0 1 0 0 0 0 1 0")
+    make.kitti_folder(tmp_path / "kitti")
+    assert dcsam(*(word.format(tmp=tmp_path, log=town[0]) for word in arguments.split())) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("dcsam: error: ")
+    assert message in line
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["run", "--help"]])
+def test_help_loads_nothing_heavy(arguments):
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    done = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, env=environment)
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert done.stdout.startswith("usage: dcsam")
+    assert "argparse" in loaded
+    assert not loaded & {"gtsam", "torch", "matplotlib", "numpy"}
+
+
+def test_ctrl_c_writes_what_has_been_mapped(tmp_path):
+    log, out = tmp_path / "log", tmp_path / "out"
+    dcsam("simulate", "--out", log, "--frames", 10_000)
+    command = [*COMMAND, "run", log, "--out", out, "--truth", log / "truth/poses.txt"]
+    with subprocess.Popen(command) as process:
+        while not out.exists() and process.poll() is None:
+            time.sleep(0.05)
+        time.sleep(0.5)
+        process.send_signal(signal.SIGINT)
+    assert process.returncode == 130
+    assert {path.name for path in out.iterdir()} == OUTPUTS
+    assert 0 < summary(out)["poses"] < 10_000
+    assert "errors" in summary(out)

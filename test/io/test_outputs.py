@@ -1,0 +1,111 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.spatial.transform import Rotation
+
+from dcsam_ros.errors import InputError
+from dcsam_ros.io.frames import BODY_T_OPTICAL
+from dcsam_ros.io.outputs import write_outputs
+from dcsam_ros.io.poses import read_poses, write_poses
+from dcsam_ros.io.truth import TruthFile, trajectory_error
+from dcsam_ros.io.view import view_from_above
+from dcsam_ros.slam.results import Landmark, LoopClosure, Result, SemanticMap
+
+
+def left_turn(angle=2 * np.pi, count=40, radius=10.0):
+    """Poses with x forward and z up."""
+    headings = np.linspace(0, angle, count, endpoint=False)
+    poses = np.tile(np.eye(4), (count, 1, 1))
+    poses[:, :3, :3] = Rotation.from_rotvec(np.outer(headings, [0, 0, 1])).as_matrix()
+    poses[:, 0, 3], poses[:, 1, 3] = radius * np.sin(headings), radius * (1 - np.cos(headings))
+    return poses
+
+
+def turned(rotation_vector):
+    transform = np.eye(4)
+    transform[:3, :3] = Rotation.from_rotvec(rotation_vector).as_matrix()
+    return transform
+
+
+@pytest.fixture
+def result():
+    stamps, poses = 1.7e9 + np.arange(40) / 10, left_turn()
+    landmarks = [
+        Landmark(7, np.array([1.0, -2, 3]), np.diag([1.0, 2, 3]), {"=car": 0.9, "$x^": 0.1}, 5),
+        Landmark(9, np.array([4.0, 5, 6]), np.eye(3), {"=car": 0.2, "$x^": 0.8}, 6),
+    ]
+    closures = [LoopClosure(3, 0, 4, 0.99, np.True_), LoopClosure(np.int64(2), 1, 4, 0.1, False)]
+    world = SemanticMap(stamps[::10], poses[::10], landmarks, closures)
+    seconds = np.arange(101) / 1000
+    odometry, online = left_turn(radius=12), left_turn(radius=11)
+    return Result(stamps, odometry, poses, online, world, {1: 7, 2: 9}, {"odometry": 40}, seconds)
+
+
+def rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_every_output(tmp_path, result):
+    write_outputs(result, tmp_path, turned([1, 2, 3]) @ result.trajectory, detection_count=5)
+    assert len(list(tmp_path.iterdir())) == 6
+    for name, expected in (("trajectory.txt", result.trajectory), ("online.txt", result.online)):
+        stamps, poses = read_poses(tmp_path / name)
+        assert np.array_equal(stamps, result.stamps)
+        assert poses == pytest.approx(expected, abs=1e-6)
+    associations = rows(tmp_path / "associations.csv")
+    assert [row["detection"] for row in associations] == list("01234")
+    assert [row["landmark"] for row in associations] == ["", "7", "9", "", ""]
+    first = rows(tmp_path / "landmarks.csv")[0]
+    wanted = {"id": "7", "class": "'=car", "y": "-2.0", "cov_yy": "2.0", "p_=car": "0.9"}
+    assert first.items() >= (wanted | {"sightings": "5"}).items()
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    errors = {name: error["ate_m"] for name, error in summary["errors"].items()}
+    assert errors == {"final": 0, "online": 1, "odometry": 2}
+    assert (summary["update_ms"]["p50"], summary["update_ms"]["p99"]) == (50, 99)
+    assert (summary["loop_closures"]["accepted"], summary["loop_closures"]["rejected"]) == (1, 1)
+    assert summary["loop_closures"]["matches"][0]["stamp"] == 1.7e9 + 3
+    with Image.open(tmp_path / "map.png") as picture:
+        colours = {colour for _, colour in picture.convert("RGB").getcolors(10**6)}
+    assert {(0x00, 0x72, 0xB2), (0xE6, 0x9F, 0x00), (0xCC, 0x22, 0x77)} <= colours
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_pose_and_no_landmarks(tmp_path, result):
+    stamps, poses = result.stamps[:1], result.trajectory[:1]
+    empty = Result(stamps, poses, poses, poses, SemanticMap(stamps, poses, [], []), {}, {}, [])
+    assert write_outputs(empty, tmp_path, poses)["errors"]["final"]["ate_m"] == 0
+    assert rows(tmp_path / "landmarks.csv") == []
+
+
+def test_a_truth_that_does_not_fit_costs_no_output(tmp_path, result):
+    with pytest.raises(InputError, match="truth needs a pose for each of the 40"):
+        write_outputs(result, tmp_path, result.trajectory[:5])
+    assert len(list(tmp_path.iterdir())) == 6
+
+
+@pytest.mark.parametrize("body", [np.eye(4), BODY_T_OPTICAL])
+@pytest.mark.parametrize("angle", [0.02, 5.0])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_left_turn_is_drawn_as_one_in_any_axes(body, angle, seed):
+    world = turned(np.random.default_rng(seed).normal(size=3)) if seed else np.linalg.inv(body)
+    poses = world @ left_turn(angle) @ body
+    page, names = view_from_above(poses)
+    steps = np.diff(poses[:, :3, 3] @ page.T, axis=0)
+    assert np.linalg.det(steps[:2]) > 0
+    assert np.linalg.norm(steps, axis=1) == pytest.approx(angle / 4, rel=0.07)
+    if not seed:
+        assert names == (("x", "z") if body is BODY_T_OPTICAL else ("x", "y"))
+
+
+def test_truth_with_times_is_interpolated_where_it_reaches(tmp_path):
+    fine, stamps = left_turn(count=400), np.arange(400) / 100
+    write_poses(tmp_path / "truth.txt", fine[:300:3], stamps[:300:3])
+    truth = TruthFile(tmp_path / "truth.txt").at(stamps[::10])
+    assert np.isnan(truth[30:]).all()
+    assert truth[:30] == pytest.approx(fine[:300:10], abs=5e-3)
+    assert trajectory_error(fine[::10], truth)[0] < 5e-3
+    with pytest.raises(InputError, match="100 true poses for 40 frames, and their times do not"):
+        TruthFile(tmp_path / "truth.txt").at(stamps[::10] + 50)
