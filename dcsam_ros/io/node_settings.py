@@ -16,6 +16,7 @@ from dcsam_ros.settings import Settings, setting
 class SlamNodeSettings(Settings):
     config: str = setting("kitti", "Preset or parameter file that other parameters change.")
     out: str = setting("", "Folder for the results, written when a run ends. Empty for none.")
+    truth: str = setting("", "True poses (KITTI or TUM), only to report errors in the results.")
     autostart: bool = setting(True, "Configure and activate without a lifecycle manager.")
     map_frame: str = setting("map", "Name of the map's frame.")
     publish_tf: bool = setting(True, "Publish the transform from the map to the odometry's frame.")

@@ -1,0 +1,158 @@
+"""The SLAM node's detections, each joined with its calibration, mounting and depth image."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from sensor_msgs.msg import CameraInfo, Image
+from vision_msgs.msg import Detection2DArray, Detection3DArray
+
+from dcsam_ros.arrays import Transform
+from dcsam_ros.errors import InputError
+from dcsam_ros.io import messages
+from dcsam_ros.io.events import DetectionEvent
+from dcsam_ros.io.frames import FrameTree
+from dcsam_ros.io.images import decode_depth
+from dcsam_ros.io.node_settings import SlamNodeSettings
+from dcsam_ros.perception import ObjectLocator
+from dcsam_ros.ros.diagnostics import Monitor
+from dcsam_ros.ros.pairing import make_pairer
+from dcsam_ros.slam import Camera, Detection
+
+# Topics do not arrive in step, so detections wait this long for what belongs to them.
+PATIENCE_SECONDS = 2.0
+DEPTH_SECONDS = 0.5  # of data; any longer, and they would come too late for their update
+MAX_WAITING = 200
+
+
+@dataclass(eq=False)
+class _Waiting:
+    message: Detection2DArray | Detection3DArray
+    detections: list[Detection]
+    depth: Image | None = None
+    depth_expected: bool = False
+    arrival: float = field(default_factory=time.monotonic)
+
+    @property
+    def needs_camera(self) -> bool:
+        return any(detection.position is None for detection in self.detections)
+
+
+class DetectionInput:
+    """Passes detections on in the order of arrival. Call `release` whenever time or TF moves."""
+
+    def __init__(
+        self,
+        monitor: Monitor,
+        frames: FrameTree,
+        settings: SlamNodeSettings,
+        accept: Callable[[DetectionEvent], object],
+    ) -> None:
+        self.count = 0  # detections of this run, which number them in associations.csv
+        self.body_frame: str | None = None  # unknown until there is odometry
+        self._monitor, self._frames, self._accept = monitor, frames, accept
+        self._mounting = settings.body_T_sensor()
+        self._locator = ObjectLocator(settings.depth)
+        self._camera: Camera | None = None
+        self._camera_frame = ""
+        self._unjoined: set[str] = set()  # frames for which TF is no longer waited for
+        self._pairer = make_pairer()
+        self._waiting: deque[_Waiting] = deque()
+
+    def listen(self) -> None:
+        subscribe = self._monitor.subscribe
+        self._monitor.expect(
+            subscribe(Detection2DArray, "detections", self._on_detections),
+            subscribe(Detection3DArray, "detections_3d", self._on_detections),
+        )
+        self._info = subscribe(CameraInfo, "camera_info", self._on_camera, 10, lasting=True)
+        self._depth = subscribe(Image, "depth", lambda image: self._pair(1, image), 10)
+
+    def release(self, flush: bool = False) -> None:
+        while self._waiting:
+            item = self._waiting[0]
+            overdue = time.monotonic() - item.arrival > PATIENCE_SECONDS
+            if not (flush or overdue or len(self._waiting) > MAX_WAITING or self._complete(item)):
+                return
+            self._pass_on(self._waiting.popleft())
+
+    def restart(self) -> None:
+        self.count = 0
+        self._waiting.clear()
+        self._pairer.clear()
+
+    def _on_camera(self, info: CameraInfo) -> None:
+        self._camera, self._camera_frame = messages.decode_camera(info), info.header.frame_id
+        self.release()
+
+    def _on_detections(self, message: Detection2DArray | Detection3DArray) -> None:
+        first, self.count = self.count, self.count + len(message.detections)
+        detections, dropped = messages.decode_detections(message, first)
+        for name, count in dropped.items():
+            self._monitor.drop(name.removeprefix("dropped: "), count=count)
+        item = _Waiting(message, detections)
+        item.depth_expected = item.needs_camera and self._depth.connected
+        self._waiting.append(item)
+        if item.depth_expected:
+            self._pair(0, message)
+        self.release()
+
+    def _pair(self, stream: int, message: Detection2DArray | Image) -> None:
+        pair = self._pairer.add(stream, message)
+        if pair and any(item.message is pair[0] for item in self._waiting):
+            for item in self._waiting:
+                item.depth_expected = False  # that of earlier boxes will not come any more
+                if item.message is pair[0]:
+                    item.depth = pair[1]
+                    break
+            self.release()
+
+    def _complete(self, item: _Waiting) -> bool:
+        age = self._monitor.stamp - messages.seconds(item.message)
+        if (item.depth_expected and age < DEPTH_SECONDS) or self.body_frame is None:
+            return False
+        if item.needs_camera and self._camera is None:
+            return False
+        return self._sensor_frame(item) in self._unjoined or self._body_T_sensor(item) is not None
+
+    def _sensor_frame(self, item: _Waiting) -> str:
+        default = self._camera_frame if isinstance(item.message, Detection2DArray) else ""
+        return messages.detection_frame(item.message) or default
+
+    def _body_T_sensor(self, item: _Waiting) -> Transform | None:
+        sensor = self._sensor_frame(item)
+        if self._mounting is not None:
+            return self._mounting
+        if not sensor or not self.body_frame:
+            return np.eye(4)
+        return self._frames.lookup(self.body_frame, sensor, messages.seconds(item.message))
+
+    def _pass_on(self, item: _Waiting) -> None:
+        camera = self._camera if isinstance(item.message, Detection2DArray) else None
+        if self.body_frame is None:
+            self._monitor.drop("detections before any odometry")
+            return
+        if item.needs_camera and camera is None:
+            text = f"boxes need a calibration, and there is none on {self._info.name}"
+            self._monitor.drop("boxes without camera_info", text)
+            return
+        if camera and (warning := messages.oversize_warning(item.detections, camera)):
+            self._monitor.warn("oversize", warning)
+        if (body_T_sensor := self._body_T_sensor(item)) is None:
+            self._unjoined.add(sensor := self._sensor_frame(item))
+            self._monitor.warn(
+                "mounting",
+                f"TF does not join '{self.body_frame}' to '{sensor}', so they are taken as one "
+                "frame; if they are not, set the parameter 'mounting'",
+            )
+        detections = item.detections
+        if item.depth is not None and camera:
+            try:
+                detections = self._locator.from_depth(detections, camera, decode_depth(item.depth))
+            except InputError as error:
+                self._monitor.drop("unusable depth", f"{self._depth.name}: {error}")
+        self._accept(
+            DetectionEvent(messages.seconds(item.message), detections, camera, body_T_sensor)
+        )

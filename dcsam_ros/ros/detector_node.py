@@ -1,0 +1,72 @@
+"""The object detector as a node."""
+
+import time
+
+from rclpy.node import Node
+from sensor_msgs.msg import Image
+from vision_msgs.msg import Detection2DArray
+
+from dcsam_ros.io.node_settings import DetectorNodeSettings
+from dcsam_ros.io.presets import DETECTOR_NODE
+from dcsam_ros.perception import (
+    DetectionSchedule,
+    Detector,
+    DetectorSettings,
+    ObjectLocator,
+    annotate,
+)
+from dcsam_ros.ros import sensor_messages
+from dcsam_ros.ros.diagnostics import Monitor
+from dcsam_ros.ros.parameters import NODE_OPTIONS, declare_from_file
+from dcsam_ros.ros.progress import NEVER
+from dcsam_ros.ros.runtime import run
+from dcsam_ros.ros.stereo_input import Shot, StereoInput
+
+
+class DetectorNode(Node):
+    def __init__(self) -> None:
+        super().__init__(DETECTOR_NODE, **NODE_OPTIONS)
+        model, settings = declare_from_file(
+            self, DETECTOR_NODE, DetectorSettings(), DetectorNodeSettings()
+        )
+        self._detector = Detector(model)
+        self._schedule = DetectionSchedule(model.rate)
+        self._locator = ObjectLocator(settings.depth)
+        self._monitor = monitor = Monitor(self)
+        self._publisher = self.create_publisher(Detection2DArray, "detections", 100)
+        self._annotated = self.create_publisher(Image, "~/annotated", 1)
+        monitor.progress.outputs[self._publisher] = NEVER
+        # With a queue of one, whatever came during a detection is replaced by the newest frame.
+        StereoInput(
+            self,
+            monitor,
+            self._detect,
+            compressed=settings.compressed,
+            depth=1,
+            stereo=settings.stereo,
+        )
+        self.get_logger().info(f"detecting with {model.model}")
+
+    def _detect(self, shot: Shot) -> None:
+        if not self._schedule.due(shot.stamp):
+            return
+        started = time.perf_counter()
+        images = shot.pixels()
+        detections = self._detector.detect(images[0])
+        if shot.stereo:
+            detections = self._locator.from_stereo(detections, shot.stereo, *images)
+        self._publisher.publish(sensor_messages.detections_2d(shot.header, detections))
+        if self._annotated.get_subscription_count():
+            picture = annotate(images[0], detections)
+            self._annotated.publish(sensor_messages.image(shot.header, picture))
+
+        self._monitor.progress.outputs[self._publisher] = shot.stamp
+        self._monitor.counts["frames"] += 1
+        self._monitor.figures = {
+            "objects": len(detections),
+            "frame time (ms)": round(1000 * (time.perf_counter() - started), 1),
+        }
+
+
+def main() -> None:
+    run(DetectorNode)

@@ -1,0 +1,70 @@
+"""Subscriptions that receive from any kind of publisher."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.event_handler import SubscriptionEventCallbacks
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+
+def latched(depth: int = 1) -> QoSProfile:
+    """A late subscriber gets the newest messages too."""
+    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+class Input:
+    """A subscription that is reliable if its publishers are, and best effort otherwise.
+
+    Best effort alone would match them all, but it loses about a third of large images.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        kind: type,
+        topic: str,
+        callback: Callable[[Any], None],
+        qos: QoSProfile,
+        lasting: bool = False,
+    ) -> None:
+        """With `lasting`, also get what a latched publisher sent before this node started."""
+        self.name: str = node.resolve_topic_name(topic)
+        self.received = 0
+        self.last_arrival = time.monotonic()
+        self._node, self._kind, self._topic, self._callback = node, kind, topic, callback
+        self._lasting = lasting
+        self._subscribe(qos)
+
+    @property
+    def connected(self) -> bool:
+        return bool(self._subscription.get_publisher_count())
+
+    def follow_publishers(self) -> None:
+        """Subscribe anew if the publishers now need another quality of service."""
+        offers = [info.qos_profile for info in self._node.get_publishers_info_by_topic(self.name)]
+        wanted = QoSProfile(depth=self._qos.depth)
+        if any(offer.reliability == ReliabilityPolicy.BEST_EFFORT for offer in offers):
+            wanted.reliability = ReliabilityPolicy.BEST_EFFORT
+        if self._lasting and all(offer.durability == latched().durability for offer in offers):
+            wanted.durability = DurabilityPolicy.TRANSIENT_LOCAL
+        if offers and wanted != self._qos:
+            self.close()
+            self._subscribe(wanted)
+
+    def close(self) -> None:
+        self._node.destroy_subscription(self._subscription)
+
+    def _subscribe(self, qos: QoSProfile) -> None:
+        # rclpy's own warning would say that a publisher which does not match is never heard.
+        quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
+        self._qos = qos
+        self._subscription = self._node.create_subscription(
+            self._kind, self._topic, self._receive, qos, event_callbacks=quiet
+        )
+
+    def _receive(self, message: Any) -> None:
+        self.received += 1
+        self.last_arrival = time.monotonic()
+        self._callback(message)
