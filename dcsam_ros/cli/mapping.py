@@ -128,6 +128,7 @@ def map_events(
             _logger.warning(f"time jumps from {before:.3f} s to {after:.3f} s; starting a new map")
             save(mapping, saved)
             saved += 1
+            source.counts.clear()
         mapping = start()
 
     def drop(reason: str) -> None:

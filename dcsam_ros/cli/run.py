@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
             write_log(mapping.recording.log(), folder / "log")
         result, poses = mapping.finish(), None
         try:
-            poses = truth.at(result.stamps, partial=interrupted.is_set()) if truth else None
+            poses = truth.at(result.stamps) if truth else None
         finally:  # a truth that does not fit must not cost the results
             _report(write_outputs(result, folder, poses, mapping.detection_count), folder)
 
@@ -72,8 +72,8 @@ def run(args: argparse.Namespace) -> int:
     ) as source:
         if args.model and not source.has_images:
             source.warn_once("model", f"{source.path} has no stereo images; --model is not used")
-        if truth and source.kind != "bag":
-            truth.check_length(source.length)
+        if truth and source.stamps is not None:
+            truth.bind(source.stamps)
         if source.has_images and (args.out / "log").resolve() == source.path.resolve():
             raise InputError(f"{source.path}: the saved log would replace this input's files")
         make_folder(args.out)

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from dcsam_ros.errors import InputError
 from dcsam_ros.simulation import Scenario, simulate, write_drive
 
 
@@ -25,6 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     scenario = Scenario(**{name: getattr(args, name) for name, _, _ in Scenario().parameters()})
+    if (args.out / "odometry.txt").exists() and not (args.out / "truth/landmarks.csv").exists():
+        raise InputError(f"{args.out} holds a log that was not simulated; choose another folder")
     drive = simulate(scenario)
     write_drive(drive, args.out)
     frames, detections = len(drive.log.stamps), drive.log.detection_count

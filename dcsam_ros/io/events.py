@@ -57,6 +57,7 @@ class Source(ABC):
     has_images = False  # whether it yields stereo frames
     optical_axes = False  # whether the body has y down, as far as the input tells
     length = 0  # odometry poses or stereo frames to expect
+    stamps: Array | None = None  # of those, if they are known without reading on
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -25,17 +25,18 @@ class KittiSource(Source):
 
     kind = "kitti"
     has_images = optical_axes = True
+    stamps: Array
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         index, left_folder, right_folder = _camera_folders(path)
         self._left, self._right = _list_images(left_folder), _list_images(right_folder)
-        self._stamps = _stamps(path, left_folder, list(self._left))
+        self.stamps = _stamps(path, left_folder, list(self._left))
         self.length = len(self._left)
         self._stereo = _stereo_camera(path, index, self._first_image())
 
     def __iter__(self) -> Iterator[StereoEvent]:
-        for stamp, (number, path) in zip(self._stamps.tolist(), self._left.items(), strict=True):
+        for stamp, (number, path) in zip(self.stamps.tolist(), self._left.items(), strict=True):
             if number not in self._right:
                 self.drop("image without a partner", f"{path}: there is no right image for it")
                 continue

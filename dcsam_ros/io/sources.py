@@ -24,6 +24,7 @@ class LogSource(Source):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.log = read_log(path)
+        self.stamps = self.log.stamps
         self.length, self.detection_count = len(self.log.stamps), self.log.detection_count
         self.optical_axes = self.log.camera is not None or has_camera_axes(self.log.odometry)
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +20,9 @@ _HEADER_WITHIN_LINES = 100
 # A spreadsheet takes a cell that starts with one of these for a formula, unless a quote leads.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234: thousands, or decimals?
+_GROUPED_WITH_DECIMALS = re.compile(r"[-+]?\d{1,3}(?:([., '])\d{3})+(?!\1)[.,]\d+")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # looks like a comment, but is a cell
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,9 @@ class Table:
         grouped = _GROUPED.fullmatch(cell)
         if grouped and grouped[1] != ("," if self._has_decimal_commas else "."):
             raise self.error(row, f"{column} {cell!r} is ambiguous; remove thousands separators")
-        plain = cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")
+        clear = _GROUPED_WITH_DECIMALS.fullmatch(cell)
+        plain = cell.replace(clear[1], "") if clear else cell
+        plain = plain.replace(",", ".").replace("\N{MINUS SIGN}", "-")
         try:
             return parse_numbers([plain], self.path, self.lines[row])[0]
         except InputError:
@@ -91,7 +96,7 @@ class Table:
         if self.header.count(column) > 1:
             raise InputError(f"{self.path}: there are two columns named {column}")
         index = self.header.index(column)
-        return [row[index].strip() for row in self.rows]
+        return [unicodedata.normalize("NFKC", row[index]).strip() for row in self.rows]
 
 
 def read_table(path: str | Path, required: Sequence[str]) -> Table:
@@ -148,15 +153,21 @@ def _records(
             if _is_data(text):
                 yield (text.strip() if delimiter == " " else text) + "\n"
 
+    # Without `strict`, a quote that is never closed would swallow the rows below it.
+    reader = csv.reader(content(), delimiter=delimiter, skipinitialspace=True, strict=True)
+    complete = start
     try:
-        for row in csv.reader(content(), delimiter=delimiter, skipinitialspace=True):
+        for row in reader:
+            complete = line
             yield line, row
     except csv.Error as error:
-        raise line_error(path, line, error) from None
+        first = next(n + 1 for n in range(complete, line) if _is_data(source[n]))
+        raise line_error(path, first, f"{error}; check the quotes in this row") from None
 
 
 def _is_data(text: str) -> bool:
-    return bool(text.strip(_DELIMITERS + '"')) and not text.lstrip().startswith(COMMENTS)
+    comment = text.lstrip().startswith(COMMENTS) and not _SPREADSHEET_ERROR.match(text)
+    return bool(text.strip(_DELIMITERS + '"')) and not comment
 
 
 def _name(cell: str) -> str:

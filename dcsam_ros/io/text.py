@@ -19,7 +19,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-COMMENTS = ("#", "//", "%")
+COMMENTS = ("#", "//", "%", "```")
 UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 
 

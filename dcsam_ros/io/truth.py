@@ -20,16 +20,19 @@ class TruthFile:
         self.path = path
         self.stamps, self.poses = read_poses(path)
 
-    def check_length(self, count: int) -> None:
-        """Refuse, before a long run, rows without times that cannot match the frames."""
-        if self.stamps is None and len(self.poses) != count:
-            raise self._mismatch(count)
+    def bind(self, stamps: Array) -> None:
+        """Tie the poses to an input's frames, so that they still fit if some are left out.
 
-    def at(self, stamps: Array, partial: bool = False) -> Array:
-        """The true pose at each stamp; NaN where the file does not reach.
-
-        With `partial`, the stamps may be those of only the first part of the drive.
+        This also refuses a truth that does not fit before a long run, not after it.
         """
+        poses = self.at(stamps)
+        known = np.isfinite(poses).all(axis=(1, 2))
+        self.stamps, self.poses = stamps[known], poses[known]
+
+    def at(self, stamps: Array) -> Array:
+        """Row by row if the counts are equal, else by time, with NaN beyond the file's ends."""
+        if len(self.poses) == len(stamps):
+            return self.poses
         if self.stamps is not None and len(self.stamps) > 1:
             first, last = self.stamps[[0, -1]]
             inside = (stamps >= first - _SAME_SECONDS) & (stamps <= last + _SAME_SECONDS)
@@ -37,15 +40,9 @@ class TruthFile:
                 poses = np.full((len(stamps), 4, 4), np.nan)
                 poses[inside] = _interpolate(self.stamps, self.poses, stamps[inside])
                 return poses
-        poses = self.poses[: len(stamps)] if partial else self.poses
-        if len(poses) != len(stamps):
-            raise self._mismatch(len(stamps))
-        return poses
-
-    def _mismatch(self, count: int) -> InputError:
         clock = "" if self.stamps is None else ", and their times do not overlap"
-        return InputError(
-            f"{self.path}: there are {len(self.poses)} true poses for {count} frames{clock}"
+        raise InputError(
+            f"{self.path}: there are {len(self.poses)} true poses for {len(stamps)} frames{clock}"
         )
 
 

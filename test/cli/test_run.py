@@ -3,10 +3,12 @@
 import importlib.util
 import json
 import os
+import pty
 import shutil
 import signal
 import subprocess
 import sys
+import termios
 import time
 
 import numpy as np
@@ -189,9 +191,25 @@ def test_help_loads_nothing_heavy(arguments):
     assert not loaded & {"gtsam", "torch", "matplotlib", "numpy"}
 
 
+def test_simulate_never_replaces_a_recorded_log(tmp_path):
+    (tmp_path / "odometry.txt").write_text("precious")
+    assert dcsam("simulate", "--out", tmp_path) == 1
+    assert (tmp_path / "odometry.txt").read_text() == "precious"
+
+
+def test_a_terminal_gets_a_progress_bar(town, tmp_path, monkeypatch):
+    reader, writer = pty.openpty()
+    termios.tcsetwinsize(writer, (24, 80))
+    with os.fdopen(writer, "w") as terminal, monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", terminal)
+        assert dcsam("export", town[0], "--out", tmp_path / "bag") == 0
+    with os.fdopen(reader, "rb", buffering=0) as screen:
+        assert b"0/120" in screen.read(4096)
+
+
 def test_ctrl_c_writes_what_has_been_mapped(tmp_path):
     log, out = tmp_path / "log", tmp_path / "out"
-    dcsam("simulate", "--out", log, "--frames", 10_000)
+    dcsam("simulate", "--out", log, "--frames", 6000)
     command = [*COMMAND, "run", log, "--out", out, "--truth", log / "truth/poses.txt"]
     with subprocess.Popen(command) as process:
         while not out.exists() and process.poll() is None:
@@ -200,5 +218,5 @@ def test_ctrl_c_writes_what_has_been_mapped(tmp_path):
         process.send_signal(signal.SIGINT)
     assert process.returncode == 130
     assert {path.name for path in out.iterdir()} == OUTPUTS
-    assert 0 < summary(out)["poses"] < 10_000
+    assert 0 < summary(out)["poses"] < 6000
     assert "errors" in summary(out)

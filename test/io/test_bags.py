@@ -1,5 +1,8 @@
+import importlib.util
 import shutil
 import sqlite3
+import subprocess
+import sys
 import tracemalloc
 from contextlib import closing
 
@@ -15,9 +18,11 @@ from dcsam_ros.errors import InputError
 from dcsam_ros.io.bags import Bag
 from dcsam_ros.io.events import DetectionEvent, OdometryEvent
 from dcsam_ros.io.export import write_bag
+from dcsam_ros.io.logs import write_log
 from dcsam_ros.io.sources import open_input
 from dcsam_ros.io.topics import Topics
 from dcsam_ros.io.typestores import jazzy_types
+from dcsam_ros.simulation import Scenario, simulate
 
 OPTICAL = (-0.5, 0.5, -0.5, 0.5)
 ROBOT = [
@@ -272,3 +277,30 @@ def test_an_export_never_replaces_a_bag_nor_leaves_half_of_one(tmp_path):
     with pytest.raises(InputError, match="cannot hold the time"):
         write_bag(events, tmp_path / "bag")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("boxes", [False, True])
+def test_ros_itself_reads_the_exported_messages(tmp_path, require, boxes):
+    require(importlib.util.find_spec("vision_msgs"), "ROS with vision_msgs is not installed")
+    write_log(simulate(Scenario(frames=20, boxes=boxes)).log, tmp_path / "log")
+    events = read(tmp_path / "log")[0] + read(make.kitti_folder(tmp_path / "kitti"))[0]
+    count = write_bag(events, tmp_path / "bag")
+    # In a process of its own, because importing rclpy may restart Python.
+    output = subprocess.check_output([sys.executable, "-c", READ_WITH_RCLPY, tmp_path / "bag"])
+    stamps = sorted(set(map(float, output.split())))
+    assert len(output.split()) == count
+    assert stamps == sorted({event.stamp for event in events})
+
+
+READ_WITH_RCLPY = """
+import importlib, sys
+from rclpy.serialization import deserialize_message
+from rosbags.rosbag2 import Reader
+
+with Reader(sys.argv[1]) as reader:
+    for connection, _, data in reader.messages():
+        package, _, name = connection.msgtype.split("/")
+        kind = getattr(importlib.import_module(package + ".msg"), name)
+        stamp = deserialize_message(bytes(data), kind).header.stamp
+        print((stamp.sec * 10**9 + stamp.nanosec) / 10**9)
+"""

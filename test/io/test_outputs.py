@@ -109,3 +109,11 @@ def test_truth_with_times_is_interpolated_where_it_reaches(tmp_path):
     assert trajectory_error(fine[::10], truth)[0] < 5e-3
     with pytest.raises(InputError, match="100 true poses for 40 frames, and their times do not"):
         TruthFile(tmp_path / "truth.txt").at(stamps[::10] + 50)
+
+
+def test_truth_without_times_still_fits_when_frames_are_left_out(tmp_path):
+    poses, stamps = left_turn(), np.arange(40) / 10
+    write_poses(tmp_path / "truth.txt", poses)
+    truth = TruthFile(tmp_path / "truth.txt")
+    truth.bind(stamps)
+    assert truth.at(stamps[[0, 5, 6]]) == pytest.approx(poses[[0, 5, 6]], abs=1e-9)

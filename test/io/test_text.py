@@ -108,6 +108,8 @@ def test_faults_in_rows_name_their_line(tmp_path, text, message):
         (b"a;b\n1.234;0,5\n", "line 2: a '1.234' is ambiguous"),
         (b"a,b\n1,5,0,5\n", "line 2: expected 2 cells, found 4"),
         (b"title\n\na,c\n1,2\n", "line 3: the header has no column b"),
+        (b'a,b\n1,x\n\n2,"y\n3,z\n', "line 4: .*check the quotes"),
+        (b"a,b\n#REF!,2\n", "line 2: a '#REF!' is not a finite number"),
         (b"a,b,A\n1,2,3\n", "two columns named a"),
         (b"a,b\n1,caf\xe9\n", "line 2: b .* is not UTF-8"),
     ],
@@ -126,6 +128,13 @@ def test_ambiguous_tables_name_the_cause(tmp_path, data, message):
 def test_headers_of_numpy_pandas_and_joined_files(tmp_path, text):
     (tmp_path / "file").write_text(text)
     assert read_table(tmp_path / "file", ["a", "b"]).numbers("a", "b").tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("cell", ["1,234.5", "1.234,5", "1\xa0234,5", "1'234.5", "\uff11234.5"])
+def test_clear_spellings_of_a_number_and_of_an_accent(tmp_path, cell):
+    (tmp_path / "file").write_text(f"```\na;b\n{cell};Mu\u0308ll\n```", encoding="utf-8")
+    table = read_table(tmp_path / "file", ["a", "b"])
+    assert (table.numbers("a").item(), table.texts("b")) == (1234.5, ["Müll"])
 
 
 def test_a_binary_file_is_refused(tmp_path):
