@@ -12,7 +12,7 @@ class OdometrySettings(Settings):
         500, "Most corners to match in a frame, spread over a grid.", low=50, high=10_000
     )
     corner_threshold: int = setting(
-        12, "Least contrast of a corner, in grey levels of the normalised image.", low=1, high=100
+        10, "Least contrast of a corner, in grey levels of the normalised image.", low=1, high=100
     )
     match_tolerance: float = setting(
         1.0, "Pixels by which a match may miss its start after circling four images.", positive=True
@@ -36,20 +36,27 @@ class DetectorSettings(Settings):
     )
     device: str = setting("", "For example cpu, cuda:0 or intel:gpu. Empty: the best available.")
     confidence: float = setting(0.25, "Boxes with a lower score are left out.", high=1.0)
-    rate: float = setting(5.0, "Detector frames for each second of data. 0: every frame.")
+    overlap: float = setting(
+        0.5, "Of two boxes with more intersection over union, the weaker is left out.", high=1.0
+    )
+    rate: float = setting(
+        5.0, "Detector frames for each second of data. 0: every frame.", high=1000.0
+    )
 
 
 @dataclass(frozen=True)
 class DepthSettings(Settings):
-    min_range: float = setting(0.3, "Depths below this many metres are ignored.", positive=True)
+    min_range: float = setting(
+        0.3, "Objects nearer than this many metres keep only their box.", positive=True
+    )
     max_range: float = setting(
-        40.0, "Objects beyond this many metres keep only their box.", positive=True
+        100.0, "Objects beyond this many metres keep only their box.", positive=True
     )
     disparity_sigma: float = setting(
         0.4, "Pixels of error in a box's median disparity, for stereo.", positive=True
     )
     depth_sigma: float = setting(
-        0.02, "Error of a depth image, as a share of the depth.", positive=True, high=1.0
+        0.02, "Error of a depth image, as a share of the depth.", positive=True, high=0.1
     )
     classes: tuple[str, ...] = setting(
         ("car", "truck", "bus", "bicycle", "motorcycle", "bench"),

@@ -2,6 +2,7 @@
 
 import math
 import os
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -25,31 +26,40 @@ class Detector:
 
     def __init__(self, settings: DetectorSettings | None = None) -> None:
         self.settings = settings or DetectorSettings()
-        model = Path(self.settings.model).expanduser()
-        ultralytics = _import_ultralytics(offline=model.exists())
-        if not self.settings.model or not model.exists():
-            _check_downloadable(self.settings.model)
+        model = os.path.expanduser(self.settings.model)  # noqa: PTH111 (it may be a URL)
+        is_local = bool(model) and Path(model).exists()
+        ultralytics = _import_ultralytics(offline=is_local)
+        if not is_local and "://" not in model:
+            _check_downloadable(model)
         try:
-            self._model = ultralytics.YOLO(str(model), task="detect")
+            self._model = ultralytics.YOLO(model)
             self.detect(np.zeros((64, 64), np.uint8))  # exported models load on first use
         except ImportError as error:
-            raise DcsamError(f"{model}: this kind of model needs a package: {error}") from error
+            raise DcsamError(
+                f"{model}: this kind of model needs '{error.name}'; install it with pip"
+            ) from error
         except Exception as error:  # each backend has exceptions of its own
-            cause = " ".join(str(error).split())[:200] or type(error).__name__
-            raise InputError(f"{model}: cannot run this model: {cause}") from error
+            cause = textwrap.shorten(str(error), 300) or type(error).__name__
+            where = f" on device '{self.settings.device}'" if self.settings.device else ""
+            raise InputError(f"{model}: cannot run this model{where}: {cause}") from error
 
     def detect(self, image: Image) -> list[Detection]:
         """The boxes in a grey or BGR image, in its pixels, most confident first."""
         (result,) = self._model.predict(
             colour(image),
             conf=self.settings.confidence,
+            iou=self.settings.overlap,
             device=self.settings.device or None,
             agnostic_nms=True,  # a van is one object, not a car and a truck
             verbose=False,
         )
+        boxes = result.obb if result.boxes is None else result.boxes
+        if boxes is None:
+            raise InputError(f"its task is '{self._model.task}', which gives no boxes")
+        rows = zip(boxes.cls.tolist(), boxes.conf.tolist(), boxes.xyxy.tolist(), strict=True)
         return [
             Detection(result.names[int(label)], score, box=(x1, y1, x2, y2))
-            for x1, y1, x2, y2, score, label in result.boxes.data.tolist()
+            for label, score, (x1, y1, x2, y2) in rows
             if x2 > x1 and y2 > y1
         ]
 

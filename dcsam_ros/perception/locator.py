@@ -11,17 +11,18 @@ import numpy as np
 from dcsam_ros.arrays import Array
 from dcsam_ros.errors import InputError
 from dcsam_ros.perception.config import DepthSettings
-from dcsam_ros.perception.disparity import stereo_depth
+from dcsam_ros.perception.disparity import Region, stereo_depth
 from dcsam_ros.perception.images import Image, check_calibrated, grey_pair
 from dcsam_ros.perception.stereo import StereoCamera
-from dcsam_ros.perception.surface import Box, Region, find_surface, region_around
+from dcsam_ros.perception.surface import Box, find_surface, region_around
 from dcsam_ros.slam.inputs import Camera, Detection
 
 Size: TypeAlias = tuple[float, float, float]  # length, width and height in metres
 
 BORDER = 0.005  # a box that comes this close to the image's edge, as a share of its size, is cut
 DEPTH_SAMPLES = 10_000  # a larger region of a depth image is thinned out
-FILL = 0.8  # share of its bounding rectangle that a footprint covers
+MAX_SIGMA = 0.15  # as a share of the depth; beyond it, the box's height gives the better range
+FILL = 0.7  # share of its bounding rectangle that a footprint covers
 SAME_BOX = 0.5  # share of the smaller box that two sightings of one object have in common
 
 
@@ -98,6 +99,8 @@ class ObjectLocator:
             depth = find_surface(depth_in(region), region, box, others, thickness, expected)
             if depth is None or not self.settings.min_range <= depth <= self.settings.max_range:
                 continue
+            if sigma_at(depth) > MAX_SIGMA * depth:
+                continue
             position, covariance = _centre(camera, box, depth, sigma_at(depth), size)
             found = dataclasses.replace(detection, position=position, covariance=covariance)
             if any(self._same_object(found, other) for other in placed):
@@ -109,7 +112,8 @@ class ObjectLocator:
 
     def _same_object(self, a: Detection, b: Detection) -> bool:
         """Detectors often box a partly hidden vehicle twice, and not always as the same class."""
-        assert a.box and b.box and a.position is not None and b.position is not None
+        assert a.box is not None and a.position is not None
+        assert b.box is not None and b.position is not None
         sizes = [self._sizes.get(d.class_name.lower()) for d in (a, b)]
         lengths = [size[0] for size in sizes if size]
         if len(lengths) < 2 or max(lengths) > 3 * min(lengths):

@@ -11,10 +11,12 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.perception.config import OdometrySettings
+from dcsam_ros.perception.disparity import match_region
 from dcsam_ros.perception.images import Image
 
 WINDOW = 11  # pixels; a wider one suffers more from the change of scale while driving
-BRIGHTNESS_WINDOW = 31
+BRIGHTNESS_WINDOW = 0.08  # as a share of the image's width
+COARSE_WIDTH = 240  # pixels, of the images that give a search its start
 CONTRAST = 14.0  # mean absolute grey level of a normalised image, about its middle
 CORNER_PIXELS = 200_000  # corners are sought at the first pyramid level with fewer pixels
 ROW_TOLERANCE = 2.0  # pixels by which a stereo match may leave its row
@@ -30,10 +32,11 @@ class Frame:
 
 
 def make_frame(left: Image, right: Image, at_infinity: float, settings: OdometrySettings) -> Frame:
-    """Find corners on the left and seek them on the right, from the disparity at infinity."""
+    """Find corners on the left and their partners on the right."""
     left, right = _normalised(left), _normalised(right)
     corners = _spread_corners(left, settings)
-    shift = corners - _flow(left, right, corners, corners - [at_infinity, 0], reach=0.1)
+    guess = corners - _coarse_disparities(left, right, corners, at_infinity) * [1, 0]
+    shift = corners - _flow(left, right, corners, guess, reach=0.03)
     valid = (np.abs(shift[:, 1]) < ROW_TOLERANCE) & (shift[:, 0] > at_infinity - ROW_TOLERANCE)
     return Frame(left, right, np.column_stack([corners, shift[:, 0]])[valid])
 
@@ -58,9 +61,19 @@ def match_circle(
     return old.pixels[valid], np.column_stack([new_left, shift[:, 0]])[valid]
 
 
+def image_shift(old: Frame, new: Frame) -> tuple[float, float]:
+    """The pixels by which the view as a whole has moved, right and down."""
+    scale = min(COARSE_WIDTH / old.left.shape[1], 1.0)
+    size = round(scale * old.left.shape[1]), max(round(scale * old.left.shape[0]), 2)
+    a, b = (cv2.resize(f.left, size, interpolation=cv2.INTER_AREA) - 128.0 for f in (old, new))
+    (right, down), _ = cv2.phaseCorrelate(a, b)
+    return right / scale, down / scale
+
+
 def _normalised(image: Image) -> Image:
     """Remove local brightness and overall gain, which Lucas-Kanade would take for motion."""
-    mean = cv2.blur(image, (BRIGHTNESS_WINDOW, BRIGHTNESS_WINDOW))
+    side = round(BRIGHTNESS_WINDOW * image.shape[1]) | 1
+    mean = cv2.blur(image, (side, side))
     gain = CONTRAST / max(cv2.mean(cv2.absdiff(image, mean))[0], 1.0)
     return cv2.addWeighted(image, gain, mean, -gain, 128.0)
 
@@ -80,6 +93,15 @@ def _spread_corners(image: Image, settings: OdometrySettings) -> Array:
     rank = np.empty(len(cells), int)
     rank[by_cell] = np.arange(len(cells)) - np.searchsorted(cells[by_cell], cells[by_cell])
     return corners[np.argsort(rank, kind="stable")[: settings.features]]
+
+
+def _coarse_disparities(left: Image, right: Image, corners: Array, at_infinity: float) -> Array:
+    """A start for each corner, as a column: Lucas-Kanade alone does not reach near objects."""
+    height, width = left.shape
+    step = math.ceil(width / COARSE_WIDTH)
+    coarse = match_region(left, right, (0, 0, width, height), (step, step), at_infinity)
+    columns, rows = np.minimum(corners // step, np.flip(coarse.shape) - 1).astype(int).T
+    return np.nan_to_num(coarse[rows, columns, None], nan=at_infinity)
 
 
 def _flow(source: Image, target: Image, points: Array, guess: Array, reach: float) -> Array:

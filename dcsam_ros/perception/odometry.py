@@ -1,4 +1,4 @@
-"""Stereo visual odometry: frame to frame, and back on its feet after losing track."""
+"""Stereo visual odometry: motion from frame to frame, and recovery when it is lost."""
 
 import math
 from dataclasses import dataclass
@@ -9,13 +9,14 @@ from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.perception.config import OdometrySettings
 from dcsam_ros.perception.images import Image, grey_pair, size
-from dcsam_ros.perception.matching import Frame, make_frame, match_circle
+from dcsam_ros.perception.matching import Frame, image_shift, make_frame, match_circle
 from dcsam_ros.perception.motion import DisparityBias, Motion, estimate_motion, exp, log, predict
 from dcsam_ros.perception.stereo import StereoCamera
 
 # How far from its expected place a corner is sought, as a share of the image's width.
 NEAR, FAR = 0.03, 0.12
 GOOD_SUPPORT = 0.35  # share of the corners; with less, the far search is tried as well
+MIN_PERIOD = 0.005  # seconds; closer stamps come from a driver's burst and give no velocity
 # A guessed velocity is off by half of itself plus this, in rad/s and m/s.
 BLIND_SIGMA = np.repeat([0.2, 1.0], 3)
 BLIND_SECONDS = 10.0  # how long one such error lasts
@@ -70,7 +71,10 @@ class StereoOdometry:
         near = self._match(view.frame, frame, guess, NEAR)
         if near and near.inliers >= GOOD_SUPPORT * len(view.frame.pixels):
             return near
-        starts = [guess, np.eye(4)] if self._velocity.any() else [guess]
+        right, down = image_shift(view.frame, frame)
+        camera = self.stereo.left
+        turn = exp(np.arctan([down / camera.fy, -right / camera.fx, 0, 0, 0, 0]))
+        starts = guess, turn
         rough = _best(near, *(self._match(view.frame, frame, start, FAR) for start in starts))
         return rough and _best(rough, self._match(view.frame, frame, rough.old_T_new, NEAR))
 
@@ -87,7 +91,8 @@ class StereoOdometry:
             covariance = covariance + self._blind_covariance(view.stamp, self._views[-1].stamp)
         pose = view.odom_T_camera @ motion.old_T_new
         self._views = [_View(stamp, frame, pose)]
-        self._velocity = log(motion.old_T_new) / (stamp - view.stamp)
+        if stamp - view.stamp >= MIN_PERIOD:
+            self._velocity = log(motion.old_T_new) / (stamp - view.stamp)
         self._bias = motion.bias
         return OdometryStep(pose.copy(), covariance, self._velocity.copy(), motion.inliers, False)
 

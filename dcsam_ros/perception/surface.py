@@ -6,16 +6,16 @@ from typing import TypeAlias
 import numpy as np
 
 from dcsam_ros.arrays import Array
+from dcsam_ros.perception.disparity import Region
 
 Box: TypeAlias = tuple[float, float, float, float]
-Region: TypeAlias = tuple[int, int, int, int]
 
 MARGIN = 0.15  # share of the box's size that is examined beside and above it
-SHARED_WEIGHT = 0.15  # of a pixel that lies in another box too
+SHARED_WEIGHT = 0.1  # of a pixel that lies in another box too
 SURROUND_PENALTY = 0.85  # below 1, so that a sign flat on a wall is still found
 SIZE_SIGMA = 0.3  # of the logarithm of an object's height, within its class
 MIN_SAMPLES = 10
-MIN_SHARE = 0.15  # of the box, weighted towards its middle, that the object must fill
+MIN_SHARE = 0.1  # of the box, weighted towards its middle, that the object must fill
 
 
 def region_around(box: Box, width: int, height: int) -> Region | None:
@@ -33,7 +33,7 @@ def find_surface(
     box: Box,
     others: Sequence[Box],
     thickness: float,
-    expected: tuple[float, float] = (1e-3, 1e6),
+    expected: tuple[float, float],
 ) -> float | None:
     """The median of the layer of depths that fills the box but not its surroundings.
 

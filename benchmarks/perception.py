@@ -1,0 +1,224 @@
+"""Stereo odometry beside plain OpenCV, and the way from pixels to a map, on two KITTI clips.
+
+Usage: python benchmarks/perception.py [DATA]    (default: ../shared/data)
+"""
+
+import sys
+import time
+from collections import defaultdict
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from types import SimpleNamespace
+
+import cv2
+import numpy as np
+
+from dcsam_ros.io.kitti import KittiSource
+from dcsam_ros.io.poses import read_poses
+from dcsam_ros.io.presets import load_config
+from dcsam_ros.io.truth import trajectory_error
+from dcsam_ros.perception import OdometrySettings, PerceptionConfig, StereoOdometry, StereoPipeline
+from dcsam_ros.slam import SemanticSlam
+
+DRIVE = "stereo/2011_09_26/2011_09_26_drive_0005_sync"
+CLIPS = {"drive 0005": DRIVE, "06 clip": "stereo/06"}
+MODEL = "yolo11n_int8_openvino_model"
+NEAR, TOLERANCE = 25.0, 2.5  # metres: which vehicles count, and how close a landmark must be
+PARKED = 3.0  # metres; a label that moves less than this, by the true poses, is a parked vehicle
+
+
+@contextmanager
+def stopwatch(frames):
+    """Wall and CPU milliseconds a frame."""
+    spent, wall, cpu = SimpleNamespace(), time.perf_counter(), time.process_time()
+    yield spent
+    spent.wall = 1e3 * (time.perf_counter() - wall) / frames
+    spent.cpu = 1e3 * (time.process_time() - cpu) / frames
+
+
+def ours(frames, **settings):
+    odometry = StereoOdometry(frames[0].stereo, OdometrySettings(**settings))
+    return np.array([odometry.track(f.stamp, f.left, f.right).odom_T_camera for f in frames])
+
+
+def plain_opencv(frames, corners):
+    """Shi-Tomasi corners, forward-backward Lucas-Kanade and RANSAC PnP, at OpenCV's defaults."""
+
+    def follow(source, target, points):
+        there, found, _ = cv2.calcOpticalFlowPyrLK(source, target, points, None)
+        back, returned, _ = cv2.calcOpticalFlowPyrLK(target, source, there, None)
+        return there, (found & returned).ravel().astype(bool) & (np.hypot(*(back - points).T) < 1)
+
+    stereo, poses = frames[0].stereo, [np.eye(4)]
+    camera = stereo.left
+    intrinsics = np.array([[camera.fx, 0, camera.cx], [0, camera.fy, camera.cy], [0, 0, 1]])
+    for old, new in pairwise(frames):
+        points = cv2.goodFeaturesToTrack(old.left, corners, 0.01, 10).reshape(-1, 2)
+        right, valid = follow(old.left, old.right, points)
+        disparity, rise = (points - right).T
+        valid &= (disparity > 1) & (np.abs(rise) < 1)
+        points, depth = points[valid], stereo.focal_baseline / disparity[valid]
+        moved, valid = follow(old.left, new.left, points)
+        rays = np.column_stack([points, np.ones(len(points))]) @ np.linalg.inv(intrinsics).T
+        _, rotation, translation, _ = cv2.solvePnPRansac(
+            (rays * depth[:, None])[valid], moved[valid], intrinsics, None, reprojectionError=1.0
+        )
+        new_T_old = np.eye(4)
+        new_T_old[:3] = np.column_stack([cv2.Rodrigues(rotation)[0], translation])
+        poses.append(poses[-1] @ np.linalg.inv(new_T_old))
+    return np.array(poses)
+
+
+def compare_odometries(clips):
+    print("| clip | odometry | ATE m | wall ms | CPU ms | CPU time over ours |")
+    print("|---|---|---|---|---|---|")
+    methods = {
+        "ours, 500 corners": ours,
+        "plain OpenCV, 500 corners": lambda frames: plain_opencv(frames, 500),
+        "plain OpenCV, 1500 corners": lambda frames: plain_opencv(frames, 1500),
+    }
+    for name, (folder, frames, truth) in clips.items():
+        our_cpu = None
+        for method, run in methods.items():
+            with stopwatch(len(frames)) as spent:
+                poses = run(frames)
+            our_cpu = our_cpu or spent.cpu
+            print(
+                f"| {name} | {method} | {trajectory_error(poses, truth)[0]:.2f} "
+                f"| {spent.wall:.1f} | {spent.cpu:.1f} | {spent.cpu / our_cpu:.1f} |"
+            )
+        recorded = read_poses(folder / "truth/libviso2.txt")[1]
+        print(f"| {name} | libviso2, recorded | {trajectory_error(recorded, truth)[0]:.2f} | | | |")
+
+
+def variations(frames, truth):
+    """Harder versions of a clip, and other settings: name, frames, true poses, settings."""
+    random = np.random.default_rng(0)
+
+    def altered(change):
+        return [
+            replace(f, left=change(i, f.left), right=change(i, f.right))
+            for i, f in enumerate(frames)
+        ]
+
+    def noisy(_, image):
+        noise = 8 * random.standard_normal(image.shape, np.float32)
+        return (image + noise).clip(0, 255).astype(np.uint8)
+
+    def flickering(_, image):
+        return cv2.convertScaleAbs(image, alpha=random.uniform(0.5, 1.4))
+
+    def blinking(index, image):
+        return image * (index % 20 not in (10, 11, 12))
+
+    yield "backwards", [replace(f, stamp=-f.stamp) for f in frames[::-1]], truth[::-1], {}
+    yield "every second frame", frames[::2], truth[::2], {}
+    yield "noise of 8 grey levels", altered(noisy), truth, {}
+    yield "each image's gain 0.5 to 1.4", altered(flickering), truth, {}
+    yield "3 of every 20 frames black", altered(blinking), truth, {}
+    for setting in ({"features": 250}, {"inlier_tolerance": 2.5}, {"self_calibration": False}):
+        yield "`{}: {}`".format(*next(iter(setting.items()))).lower(), frames, truth, setting
+
+
+def vary_odometry(clips):
+    rows = defaultdict(list)
+    for _, frames, truth in clips.values():
+        for name, varied, poses, settings in variations(frames, truth):
+            rows[name].append(f"{trajectory_error(ours(varied, **settings), poses)[0]:.2f}")
+    print(f"\n| ATE in m with | {' | '.join(clips)} |\n|---|---|---|")
+    for name, errors in rows.items():
+        print(f"| {name} | {' | '.join(errors)} |")
+
+
+def read_vehicles(path):
+    """KITTI tracking labels as {vehicle: {frame: centre in that frame's camera}}."""
+    vehicles = defaultdict(dict)
+    for frame, vehicle, kind, *fields in map(str.split, path.read_text().splitlines()):
+        if kind in ("Car", "Van", "Truck"):
+            height, _, _, x, y, z = map(float, fields[7:13])
+            vehicles[vehicle][int(frame)] = np.array([x, y - height / 2, z, 1.0])
+    return vehicles
+
+
+def score_map(result, vehicles, truth):
+    """Compare in the camera's frame, at each vehicle's closest approach, so drift is left out."""
+    landmarks = np.reshape([landmark.position for landmark in result.map.landmarks], (-1, 3))
+
+    def distances(centres, frame):
+        return np.linalg.norm(landmarks - (result.trajectory[frame] @ centres[frame])[:3], axis=1)
+
+    errors, parked = [], 0
+    on_parked, on_moving = np.zeros((2, len(landmarks)), bool)
+    for centres in vehicles.values():
+        first, *_, last = (truth[frame] @ centre for frame, centre in centres.items())
+        if np.linalg.norm(last - first) > PARKED:
+            on_moving |= np.min([distances(centres, frame) for frame in centres], 0) < TOLERANCE
+            continue
+        closest = min(centres, key=lambda frame: np.linalg.norm(centres[frame]))
+        apart = distances(centres, closest)
+        on_parked |= apart < TOLERANCE
+        if np.linalg.norm(centres[closest][:3]) < NEAR:
+            parked += 1
+            if np.count_nonzero(apart < TOLERANCE) == 1:
+                errors.append(apart.min())
+    return (
+        f"{len(errors)} of {parked} | {np.median(errors):.2f}, {max(errors):.2f} "
+        f"| {np.sum(on_moving & ~on_parked)} | {np.sum(~on_moving & ~on_parked)}"
+    )
+
+
+def pixels_to_map(data):
+    """Everything after loading the model is timed: decoding, perception and SLAM."""
+    truth = read_poses(data / DRIVE / "truth/poses.txt")[1]
+    vehicles = read_vehicles(data / DRIVE / "truth/labels.txt")
+    print(
+        "\n| detector Hz | frames a second | wall ms | CPU ms | parked vehicles mapped once "
+        "| median, worst error m | on the moving van's path | other landmarks | ATE m |"
+    )
+    print("|---" * 9 + "|")
+    # The second run shifts the clock, so that the detector gets the frames that the first skips.
+    for rate, shift in ((5.0, 0.0), (5.0, 0.1), (0.0, 0.0)):
+        config = {"detector.model": str(data / MODEL), "detector.rate": rate}
+        source, slam = KittiSource(data / DRIVE), SemanticSlam(load_config("kitti"))
+        pipeline = StereoPipeline(next(iter(source)).stereo, PerceptionConfig().updated(config))
+        detected = 0
+        with stopwatch(source.length) as spent:
+            for frame in source:
+                stamp = frame.stamp + shift
+                percept = pipeline.process(stamp, frame.left, frame.right)
+                step = percept.odometry
+                slam.add_odometry(stamp, step.odom_T_camera, step.covariance)
+                if percept.detections is not None:
+                    slam.add_detections(stamp, percept.detections, frame.stereo.left)
+                    detected += 1
+            result = slam.finish()
+        print(
+            f"| {detected / np.ptp(result.stamps):.1f}{', other frames' if shift else ''} "
+            f"| {1e3 / spent.wall:.0f} | {spent.wall:.0f} | {spent.cpu:.0f} "
+            f"| {score_map(result, vehicles, truth)} "
+            f"| {trajectory_error(result.trajectory, truth)[0]:.2f} |"
+        )
+
+
+def main(data):
+    cv2.setNumThreads(1)  # both odometries get one core
+    clips = {
+        name: (
+            data / path,
+            list(KittiSource(data / path)),
+            read_poses(data / path / "truth/poses.txt")[1],
+        )
+        for name, path in CLIPS.items()
+    }
+    compare_odometries(clips)
+    vary_odometry(clips)
+    pixels_to_map(data)
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parents[2] / "shared/data"
+    if not (folder / DRIVE).is_dir():
+        sys.exit(f"{folder / DRIVE} is missing\n\n{__doc__}")
+    main(folder)
