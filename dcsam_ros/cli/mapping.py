@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import DcsamError, InputError
 from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.logs import Log
 from dcsam_ros.io.stamps import StampOrder
@@ -141,7 +141,7 @@ def map_events(
                 mapping.add(event)
             else:
                 order.add(event.stamp, event)
-    except InputError:
+    except DcsamError:
         if mapping.slam.counts["odometry"]:  # a bag that breaks off still gives its first part
             save(mapping, saved)
         raise

@@ -98,7 +98,9 @@ def _reading(path: Path) -> Iterator[None]:
 
 def _decoder(connection: Connection, ros1: bool) -> Callable[[bytes], Any]:
     definition = connection.msgdef
-    if definition.format == MessageDefinitionFormat.MSG and definition.data:
+    # Of the ROS 2 types that are read, only those of vision_msgs have changed between releases.
+    varies = ros1 or connection.msgtype.startswith("vision_msgs/")
+    if varies and definition.format == MessageDefinitionFormat.MSG and definition.data:
         store = recorded_types(definition.data, connection.msgtype)
     else:
         store = jazzy_types()

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.io.atomic import replacing
@@ -122,6 +123,8 @@ def _finish(figure: Figure, axes: Axes, names: tuple[str, str]) -> None:
     axes.tick_params(labelsize=9)
     axes.spines[["top", "right"]].set_visible(False)
     if axes.get_legend_handles_labels()[0]:
-        legend = figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+        below = axes.transAxes + ScaledTranslation(0, -0.45, figure.dpi_scale_trans)
+        legend = axes.legend(loc="upper center", ncols=3, frameon=False, fontsize=9)
+        legend.set_bbox_to_anchor((0.5, 0.0), below)
         for text in legend.get_texts():
             text.set_parse_math(False)  # class names are not formulas

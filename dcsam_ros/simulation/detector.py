@@ -4,12 +4,12 @@ import numpy as np
 from numpy.random import Generator
 
 from dcsam_ros.arrays import Array
+from dcsam_ros.io.frames import BODY_T_OPTICAL
 from dcsam_ros.simulation.scenario import Scenario
 from dcsam_ros.simulation.vehicles import CLASSES, HALF_VIEW, HEIGHTS, MIN_DEPTH
 from dcsam_ros.slam.inputs import Camera, Detection
 
 CAMERA = Camera(fx=720.0, fy=720.0, cx=620.0, cy=187.0, width=1240, height=374)
-BODY_T_CAMERA = np.array([[0.0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1]])
 NO_OBJECT = -1
 
 _REPORT = np.dtype(
@@ -97,7 +97,7 @@ def _invent(frames: int, scenario: Scenario, rng: Generator) -> np.ndarray:
 
 
 def _boxes(reports: np.ndarray) -> Array:
-    points = reports["position"] @ BODY_T_CAMERA[:3, :3]
+    points = reports["position"] @ BODY_T_OPTICAL[:3, :3]
     pixels_a_metre = np.array([CAMERA.fx, CAMERA.fy]) / points[:, 2:]
     centres = points[:, :2] * pixels_a_metre + [CAMERA.cx, CAMERA.cy]
     halves = np.outer(reports["height"] / 2, [_WIDTH_TO_HEIGHT, 1.0]) * pixels_a_metre

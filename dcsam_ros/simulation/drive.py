@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from dcsam_ros.arrays import Array
+from dcsam_ros.io.frames import BODY_T_OPTICAL
 from dcsam_ros.io.logs import Log, write_log
 from dcsam_ros.io.poses import write_poses
 from dcsam_ros.io.tables import write_table
-from dcsam_ros.simulation.detector import BODY_T_CAMERA, CAMERA, NO_OBJECT, detect, offset_passes
+from dcsam_ros.simulation.detector import CAMERA, NO_OBJECT, detect, offset_passes
 from dcsam_ros.simulation.motion import Road, drift
 from dcsam_ros.simulation.routes import plan_route
 from dcsam_ros.simulation.scenario import Scenario
@@ -54,7 +55,7 @@ def simulate(scenario: Scenario | None = None) -> Drive:
     detections, objects = detect(vehicles, sightings, len(poses), scenario, sensor)
 
     if scenario.boxes:
-        poses = poses @ BODY_T_CAMERA
+        poses = poses @ BODY_T_OPTICAL
     world_T_town = np.linalg.inv(poses[0])
     poses = world_T_town @ poses
     log = Log(

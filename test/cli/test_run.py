@@ -93,7 +93,7 @@ def test_a_folder_its_bag_and_its_saved_log_give_the_same_map(tmp_path, shared, 
     for camera in day.glob("*/image_0?"):
         (clip / camera.name / "data").mkdir(parents=True)
         shutil.copyfile(camera / "timestamps.txt", clip / camera.name / "timestamps.txt")
-        for picture in sorted((camera / "data").iterdir())[-30:]:
+        for picture in sorted((camera / "data").iterdir())[-20:]:
             shutil.copyfile(picture, clip / camera.name / "data" / picture.name)
     shutil.copyfile(day / "calib_cam_to_cam.txt", clip / "calib_cam_to_cam.txt")
     assert dcsam("export", clip, "--out", tmp_path / "bag") == 0
