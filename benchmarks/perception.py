@@ -133,39 +133,53 @@ def vary_odometry(clips):
 
 
 def read_vehicles(path):
-    """KITTI tracking labels as {vehicle: {frame: centre in that frame's camera}}."""
+    """KITTI tracking labels as {vehicle: {frame: its box, and its centre in that camera}}."""
     vehicles = defaultdict(dict)
     for frame, vehicle, kind, *fields in map(str.split, path.read_text().splitlines()):
         if kind in ("Car", "Van", "Truck"):
-            height, _, _, x, y, z = map(float, fields[7:13])
-            vehicles[vehicle][int(frame)] = np.array([x, y - height / 2, z, 1.0])
+            *box, height, _, _, x, y, z = map(float, fields[3:13])
+            centre = np.array([x, y - height / 2, z, 1.0])
+            vehicles[vehicle][int(frame)] = SimpleNamespace(box=box, centre=centre)
     return vehicles
 
 
-def score_map(result, vehicles, truth):
-    """Compare in the camera's frame, at each vehicle's closest approach, so drift is left out."""
-    landmarks = np.reshape([landmark.position for landmark in result.map.landmarks], (-1, 3))
+def same_box(a, b):
+    corners = np.reshape([a, b], (2, 2, 2))
+    common = np.maximum(corners[:, 1].min(0) - corners[:, 0].max(0), 0).prod()
+    return common > 0.5 * ((corners[:, 1] - corners[:, 0]).prod(1).sum() - common)
 
-    def distances(centres, frame):
-        return np.linalg.norm(landmarks - (result.trajectory[frame] @ centres[frame])[:3], axis=1)
 
-    errors, parked = [], 0
-    on_parked, on_moving = np.zeros((2, len(landmarks)), bool)
-    for centres in vehicles.values():
-        first, *_, last = (truth[frame] @ centre for frame, centre in centres.items())
-        if np.linalg.norm(last - first) > PARKED:
-            on_moving |= np.min([distances(centres, frame) for frame in centres], 0) < TOLERANCE
+def score_map(result, boxes, vehicles, truth):
+    """Parked vehicles are compared in the camera's frame at their closest, so drift is left out.
+
+    A landmark is a moving vehicle if a third of its boxes show one. `boxes` is (frame, box) by id.
+    """
+    landmarks = result.map.landmarks
+    positions = np.reshape([landmark.position for landmark in landmarks], (-1, 3))
+    errors, parked, moving = [], 0, []
+    explained = np.zeros(len(landmarks), bool)
+    for labels in vehicles.values():
+        places = [truth[frame] @ label.centre for frame, label in labels.items()]
+        if np.linalg.norm(places[-1] - places[0]) > PARKED:
+            moving.append(labels)
             continue
-        closest = min(centres, key=lambda frame: np.linalg.norm(centres[frame]))
-        apart = distances(centres, closest)
-        on_parked |= apart < TOLERANCE
-        if np.linalg.norm(centres[closest][:3]) < NEAR:
+        frame = min(labels, key=lambda frame: np.linalg.norm(labels[frame].centre))
+        centre = labels[frame].centre
+        apart = np.linalg.norm(positions - (result.trajectory[frame] @ centre)[:3], axis=1)
+        explained |= apart < TOLERANCE
+        if np.linalg.norm(centre[:3]) < NEAR:
             parked += 1
             if np.count_nonzero(apart < TOLERANCE) == 1:
                 errors.append(apart.min())
+    votes = defaultdict(list)
+    for detection, landmark in result.associations.items():
+        frame, box = boxes[detection]
+        votes[landmark].append(any(frame in m and same_box(box, m[frame].box) for m in moving))
+    is_moving = np.array([np.mean(votes[landmark.id]) >= 1 / 3 for landmark in landmarks], bool)
+    spread = f"{np.median(errors):.2f}, {max(errors):.2f}" if errors else ""
     return (
-        f"{len(errors)} of {parked} | {np.median(errors):.2f}, {max(errors):.2f} "
-        f"| {np.sum(on_moving & ~on_parked)} | {np.sum(~on_moving & ~on_parked)}"
+        f"{len(errors)} of {parked} | {spread} "
+        f"| {is_moving.sum()} | {np.sum(~is_moving & ~explained)}"
     )
 
 
@@ -175,7 +189,7 @@ def pixels_to_map(data):
     vehicles = read_vehicles(data / DRIVE / "truth/labels.txt")
     print(
         "\n| detector Hz | frames a second | wall ms | CPU ms | parked vehicles mapped once "
-        "| median, worst error m | on the moving van's path | other landmarks | ATE m |"
+        "| median, worst error m | moving van mapped | other landmarks | ATE m |"
     )
     print("|---" * 9 + "|")
     # The second run shifts the clock, so that the detector gets the frames that the first skips.
@@ -183,21 +197,23 @@ def pixels_to_map(data):
         config = {"detector.model": str(data / MODEL), "detector.rate": rate}
         source, slam = KittiSource(data / DRIVE), SemanticSlam(load_config("kitti"))
         pipeline = StereoPipeline(next(iter(source)).stereo, PerceptionConfig().updated(config))
-        detected = 0
+        detected, boxes = 0, []
         with stopwatch(source.length) as spent:
-            for frame in source:
+            for index, frame in enumerate(source):
                 stamp = frame.stamp + shift
                 percept = pipeline.process(stamp, frame.left, frame.right)
                 step = percept.odometry
                 slam.add_odometry(stamp, step.odom_T_camera, step.covariance)
                 if percept.detections is not None:
-                    slam.add_detections(stamp, percept.detections, frame.stereo.left)
+                    found = [replace(d, id=i) for i, d in enumerate(percept.detections, len(boxes))]
+                    slam.add_detections(stamp, found, frame.stereo.left)
+                    boxes += [(index, detection.box) for detection in found]
                     detected += 1
             result = slam.finish()
         print(
             f"| {detected / np.ptp(result.stamps):.1f}{', other frames' if shift else ''} "
             f"| {1e3 / spent.wall:.0f} | {spent.wall:.0f} | {spent.cpu:.0f} "
-            f"| {score_map(result, vehicles, truth)} "
+            f"| {score_map(result, boxes, vehicles, truth)} "
             f"| {trajectory_error(result.trajectory, truth)[0]:.2f} |"
         )
 

@@ -15,6 +15,7 @@ from dcsam_ros.perception.disparity import Region, stereo_depth
 from dcsam_ros.perception.images import Image, check_calibrated, grey_pair
 from dcsam_ros.perception.stereo import StereoCamera
 from dcsam_ros.perception.surface import Box, find_surface, region_around
+from dcsam_ros.slam.classes import COCO_NAMES
 from dcsam_ros.slam.inputs import Camera, Detection
 
 Size: TypeAlias = tuple[float, float, float]  # length, width and height in metres
@@ -36,8 +37,13 @@ class ObjectLocator:
     def __init__(self, settings: DepthSettings | None = None) -> None:
         self.settings = s = settings or DepthSettings()
         self._sizes = {
-            name.lower(): (max(sides), min(sides), height)
+            name.strip().casefold(): (max(sides), min(sides), height)
             for name, *sides, height in zip(s.classes, s.lengths, s.widths, s.heights, strict=True)
+        }
+        self._sizes |= {
+            str(number): size
+            for number, name in enumerate(COCO_NAMES)
+            if (size := self._sizes.get(name))
         }
 
     def from_stereo(
@@ -91,7 +97,7 @@ class ObjectLocator:
                 continue
             if not (region := region_around(box, camera.width, camera.height)):
                 continue
-            size = self._sizes.get(detection.class_name.lower())
+            size = self._size(detection)
             others = [d.box for d in detections if d.box is not None and d is not detection]
             # An object is about as deep as it looks wide, whatever its range.
             thickness = np.clip(0.8 * (box[2] - box[0]) / camera.fx, 0.1, 0.4)
@@ -110,12 +116,14 @@ class ObjectLocator:
                 placed.append(found)
         return list(located.values())
 
+    def _size(self, detection: Detection) -> Size | None:
+        return self._sizes.get(detection.class_name.strip().casefold())
+
     def _same_object(self, a: Detection, b: Detection) -> bool:
         """Detectors often box a partly hidden vehicle twice, and not always as the same class."""
         assert a.box is not None and a.position is not None
         assert b.box is not None and b.position is not None
-        sizes = [self._sizes.get(d.class_name.lower()) for d in (a, b)]
-        lengths = [size[0] for size in sizes if size]
+        lengths = [size[0] for size in map(self._size, (a, b)) if size]
         if len(lengths) < 2 or max(lengths) > 3 * min(lengths):
             return False
         corners = np.reshape([a.box, b.box], (2, 2, 2))

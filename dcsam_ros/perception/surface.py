@@ -57,7 +57,8 @@ def find_surface(
         return None
     order = np.argsort(depths[inside], kind="stable")
     sorted_depths = depths[inside][order]
-    cumulative = np.append(0, np.cumsum(weights[inside][order])) / weights.sum()
+    whole = weights.sum() * min(3 * known.mean(), 1.0)  # a projected lidar scan is mostly holes
+    cumulative = np.append(0, np.cumsum(weights[inside][order])) / whole
     surround = np.sort(depths[known & ~inside])
 
     # One candidate layer starts at each sample.

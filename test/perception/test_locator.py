@@ -43,6 +43,7 @@ def assert_near(detection, centre, metres):
     [
         ((0, 0.8, 15), (1.7, 1.5, 4.0), "car", 0.7),  # from behind: the surface is 2 m too near
         ((0, 0.8, 15), (4.0, 1.5, 1.7), "Car", 0.4),  # from the side
+        ((0, 0.8, 15), (1.7, 1.5, 4.0), "2", 0.7),  # by its COCO number
         ((-5, 0.8, 14), (1.7, 1.5, 4.0), "car", 1.2),  # a block is bulkier than a car
         ((0.5, 0.3, 3), (0.5, 0.9, 0.5), "chair", 0.15),  # of no known size
     ],
@@ -102,13 +103,15 @@ def test_a_box_cut_by_the_border_is_completed_and_less_certain(side):
     assert np.trace(cut.covariance) > 2 * np.trace(whole.covariance)
 
 
-def test_millimetres_with_zeros_equal_metres_with_nans():
+@pytest.mark.parametrize("missing", [0.4, 0.95])
+def test_millimetres_with_zeros_equal_metres_with_nans(missing):
     depth = background()
     box = add_block(depth, (1, 0.8, 12))
-    holes = np.random.default_rng(0).random(depth.shape) < 0.4
+    holes = np.random.default_rng(0).random(depth.shape) < missing
     (a,) = locate([box], np.where(holes, np.nan, depth))
     (b,) = locate([box], np.where(holes, 0, depth * 1000).round().astype(np.uint16))
     assert a.position == pytest.approx(b.position, abs=1e-3)
+    assert_near(a, (1, 0.8, 12), 0.8)
 
 
 @pytest.mark.parametrize("value", [0.0, np.nan, np.inf, -np.inf, -2.0, 0.1, 500.0, 3e38])
