@@ -4,6 +4,7 @@ The method, and the equation numbers in this package, are those of Doherty, Lu, 
 "Discrete-Continuous Smoothing and Mapping", RA-L 2022.
 """
 
+from dcsam_ros.solver.batch import Estimate, Solution, solve
 from dcsam_ros.solver.errors import SolverError
 from dcsam_ros.solver.factors import (
     Choice,
@@ -17,6 +18,7 @@ from dcsam_ros.solver.factors import (
 )
 from dcsam_ros.solver.incremental import Solver, UpdateResult
 from dcsam_ros.solver.options import SolverOptions
+from dcsam_ros.solver.residual import residual_factor
 from dcsam_ros.solver.semantic import semantic_bearing_range
 
 __all__ = [
@@ -25,12 +27,16 @@ __all__ = [
     "CustomHybridFactor",
     "Discrete",
     "DiscreteFactor",
+    "Estimate",
     "Factor",
     "HybridFactor",
     "MaxMixture",
+    "Solution",
     "Solver",
     "SolverError",
     "SolverOptions",
     "UpdateResult",
+    "residual_factor",
     "semantic_bearing_range",
+    "solve",
 ]

@@ -120,6 +120,11 @@ class HybridGraph:
                         retired.append(variable)
         return unused, retired
 
+    def mode(self, variable: Discrete) -> int:
+        if variable not in self.discrete.modes:
+            raise SolverError(f"no factor involves discrete variable {variable.name}")
+        return self.discrete.modes[variable]
+
     def moved(self, keys: Iterable[int]) -> None:
         for key in keys:
             self.stale.update(self.watchers.get(key, ()))

@@ -76,9 +76,7 @@ class Solver:
 
     def mode(self, variable: Discrete) -> int:
         """Return the variable's mode in the most probable assignment."""
-        if variable not in self._modes:
-            raise SolverError(f"no factor involves discrete variable {variable.name}")
-        return self._modes[variable]
+        return self._graph.mode(variable)
 
     def chosen(self, factor: CustomHybridFactor) -> NDArray[np.integer]:
         """Return the private modes of a custom hybrid factor."""

@@ -1,0 +1,154 @@
+"""Batch alternating minimisation with guaranteed descent (section IV-A), and marginals (IV-C)."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Literal
+
+import gtsam
+import numpy as np
+from numpy.typing import NDArray
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.solver.errors import SolverError, names, translated, unconstrained
+from dcsam_ros.solver.factors import CustomHybridFactor, Discrete
+from dcsam_ros.solver.graph import Factors, HybridGraph, Swaps, as_list, require_values
+from dcsam_ros.solver.options import SolverOptions
+
+
+class Estimate:
+    """Values and modes of a hybrid factor graph, and the uncertainty around them.
+
+    The values may come from anywhere. Variables left out of `modes` take their best mode.
+    """
+
+    def __init__(
+        self,
+        factors: Factors,
+        values: gtsam.Values,
+        modes: Mapping[Discrete, int] | None = None,
+        options: SolverOptions | None = None,
+    ) -> None:
+        self._options = options or SolverOptions()
+        self._graph = HybridGraph(self._options.max_table_size)
+        for factor in as_list(factors):
+            self._graph.add(factor)
+        require_values(self._graph.uses, values)
+        self.values = gtsam.Values(values)
+        #: False if a discrete step had to search locally.
+        self.exact = True
+        self._active: Swaps = {}
+        self._probabilities: dict[Discrete, Array] = {}
+        self._discrete_step(modes or {})
+        #: The objective (equation 6).
+        self.cost = self._graph.cost(self.values)
+
+    def mode(self, variable: Discrete) -> int:
+        return self._graph.mode(variable)
+
+    def chosen(self, factor: CustomHybridFactor) -> NDArray[np.integer]:
+        """Return the private modes of a custom hybrid factor."""
+        return self._graph.choices[factor].modes
+
+    def probabilities(self, variable: Discrete) -> Array:
+        """Return the variable's marginal, given the values (equation 10a)."""
+        if variable not in self._probabilities:
+            self.mode(variable)
+            region, _ = self._graph.discrete.region(variable, None)
+            self._probabilities.update(self._graph.marginals(region, self.values))
+        return self._probabilities[variable].copy()
+
+    def covariance(self, *keys: int) -> Array:
+        """Return the joint covariance in this order, given the modes (equation 13)."""
+        if not keys or len(set(keys)) < len(keys):
+            raise SolverError(f"a covariance needs distinct variables, not ({names(keys)})")
+        marginals, constrained = self._laplace
+        for key in keys:
+            if key not in constrained:
+                raise unconstrained(key)
+        with _explained():
+            return np.array(marginals.jointMarginalCovariance(keys).fullMatrix())
+
+    @cached_property
+    def _laplace(self) -> tuple[gtsam.Marginals, set[int]]:
+        graph = self._active_graph()
+        with _explained():
+            return gtsam.Marginals(graph, self.values), set(graph.keyVector())
+
+    def _active_graph(self) -> gtsam.NonlinearFactorGraph:
+        graph = gtsam.NonlinearFactorGraph()
+        for factors in self._active.values():
+            for factor in factors:
+                graph.push_back(factor)
+        return graph
+
+    def _discrete_step(self, held: Mapping[Discrete, int]) -> bool:
+        """Take the best modes for the values (equation 7a). Return whether any changed."""
+        graph = self._graph
+        graph.expect_guess(held)
+        graph.moved(graph.watchers)
+        graph.score(self.values)
+        changes, exact = graph.discrete.propose(held, None)
+        self.exact &= exact
+        changed = bool(changes) or graph.has_new_choices
+        self._active.update(graph.accept(changes))
+        graph.expect_guess(held)  # The next step is free to change them.
+        return changed
+
+
+class Solution(Estimate):
+    """What `solve` returns: an `Estimate` with the story of its descent."""
+
+    #: The objective at the start and after each alternation. It never rises (Proposition 1).
+    costs: list[float]
+    #: "converged" means that neither step can lower the cost any more.
+    status: Literal["converged", "iteration limit"]
+
+    def _descend(self) -> None:
+        self.costs, self.status = [self.cost], "iteration limit"
+        for _ in range(self._options.max_iterations):
+            settled = self._continuous_step()
+            changed = self._discrete_step({})
+            self.cost = self._graph.cost(self.values)
+            self.costs.append(self.cost)
+            if settled and not changed:
+                self.status = "converged"
+                break
+
+    def _continuous_step(self) -> bool:
+        """Lower the active factors' error (equation 7b). Return whether it is at a minimum."""
+        graph, limit = self._active_graph(), self._options.max_continuous_iterations
+        if graph.empty():
+            return True
+        parameters = gtsam.LevenbergMarquardtParams()
+        parameters.setMaxIterations(limit)
+        parameters.setRelativeErrorTol(self._options.tolerance)
+        parameters.setAbsoluteErrorTol(1e-12)
+        parameters.setlambdaInitial(1e-8)
+        parameters.setlambdaUpperBound(1e12)
+        with _explained():
+            start = self.values.extract(graph.keyVector())
+            optimizer = gtsam.LevenbergMarquardtOptimizer(graph, start, parameters)
+            # Levenberg-Marquardt takes only steps that lower the error.
+            self.values.update(optimizer.optimize())
+        return bool(optimizer.iterations() < limit)
+
+
+def solve(
+    factors: Factors,
+    values: gtsam.Values | None = None,
+    options: SolverOptions | None = None,
+    guess: Mapping[Discrete, int] | None = None,
+) -> Solution:
+    """Descend from `values` to a local optimum. The first continuous step uses `guess`."""
+    solution = Solution(factors, gtsam.Values() if values is None else values, guess, options)
+    solution._descend()
+    return solution
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise translated(error) from error
