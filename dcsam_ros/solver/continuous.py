@@ -12,6 +12,9 @@ from dcsam_ros.solver.factors import Factor
 from dcsam_ros.solver.graph import Swaps
 from dcsam_ros.solver.options import SolverOptions
 
+# In thresholds.
+_FINE_STEP = 0.1
+
 
 class ContinuousGraph:
     """iSAM2, the variables that no active factor involves, and a record of what has moved."""
@@ -96,14 +99,18 @@ class ContinuousGraph:
         return self._longest_step(result) > self._options.settle_ratio
 
     def settle(self, thorough: bool = False) -> bool:
-        """Iterate until nothing needs linearising again. Return whether that was reached."""
+        """Iterate until nothing needs linearising again. Return whether that was reached.
+
+        A `thorough` iteration linearises everything, and the last step must be far shorter.
+        """
         parameters = gtsam.ISAM2UpdateParams()
         parameters.forceFullSolve = thorough
         for _ in range(self._options.max_continuous_iterations):
             result = self.isam.update(gtsam.NonlinearFactorGraph(), gtsam.Values(), parameters)
             if result.getMarkedKeys().empty():
                 return True
-            self._longest_step(result)
+            if self._longest_step(result) <= _FINE_STEP and thorough:
+                return True
         return False
 
     def take_moved(self) -> tuple[list[int], gtsam.Values]:

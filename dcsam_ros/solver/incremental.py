@@ -199,14 +199,14 @@ class Solver:
             return changes
 
         if thorough:
-            continuous.settle(thorough)
+            result.converged = continuous.settle(thorough)
             graph.discrete.dirty.update(dict.fromkeys(graph.discrete.terms))
         changes = discrete_step(guess)
         while result.iterations < self.options.max_iterations:
             result.iterations += 1
             visited.update(dict.fromkeys(changes))
             long_step = continuous.exchange(graph.accept(changes))
-            if settled := long_step or thorough or bool(guess):
+            if settled := long_step or bool(guess) or (thorough and bool(changes)):
                 result.converged = continuous.settle(thorough)
             if guess:
                 graph.expect_guess(guess)

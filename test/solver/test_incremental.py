@@ -160,7 +160,8 @@ def test_incremental_equals_batch_and_covariance_equals_a_dense_inverse():
         solver.update(new, values)
         factors += new
         start.insert(values)
-    solver.converge()
+    assert solver.converge().converged
+    assert solver.converge().linear_solves == 1
     modes = {f.variable: solver.mode(f.variable) for f in factors if isinstance(f, MaxMixture)}
     assert list(modes.values()) == [0, 0, 0, 0, 1] * 8
 
