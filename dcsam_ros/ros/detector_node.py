@@ -19,7 +19,7 @@ from dcsam_ros.ros import sensor_messages
 from dcsam_ros.ros.diagnostics import Monitor
 from dcsam_ros.ros.parameters import NODE_OPTIONS, declare_from_file
 from dcsam_ros.ros.progress import NEVER
-from dcsam_ros.ros.runtime import run
+from dcsam_ros.ros.runtime import running
 from dcsam_ros.ros.stereo_input import Shot, StereoInput
 
 
@@ -69,4 +69,5 @@ class DetectorNode(Node):
 
 
 def main() -> None:
-    run(DetectorNode)
+    with running() as spinner:
+        spinner.spin(DetectorNode())

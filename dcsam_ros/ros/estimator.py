@@ -41,13 +41,14 @@ class Finish:
     detection_count: int
     node_counts: Counter[str]  # what the node dropped
 
-    def write(self, result: Result, folder: Path) -> None:
+    def write(self, result: Result, folder: Path) -> str:
         result.counts.update(self.node_counts + Counter(result.counts))
-        poses = None
         try:
-            poses = self.truth.at(result.stamps, partial=True) if self.truth else None
-        finally:  # a truth that does not fit must not cost the results
-            write_outputs(result, folder, poses, self.detection_count)
+            poses, remark = self.truth.at(result.stamps) if self.truth else None, ""
+        except InputError as error:  # as when the run was cut short
+            poses, remark = None, f"; it is not scored, because {error}"
+        write_outputs(result, folder, poses, self.detection_count)
+        return f"written to {folder}{remark}"
 
 
 Request = OdometryEvent | DetectionEvent | Finish
@@ -128,8 +129,7 @@ class Estimator:
             result = self._slam.finish()
             text = f"{len(result.stamps)} poses and {len(result.map.landmarks)} landmarks"
             if request.folder:
-                request.write(result, request.folder)
-                text += f", written to {request.folder}"
+                text += f", {request.write(result, request.folder)}"
             self._draw(result.map)
             self._report.outcome = Outcome(True, text)
         except Exception as error:

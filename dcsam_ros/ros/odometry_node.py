@@ -15,7 +15,7 @@ from dcsam_ros.ros import sensor_messages
 from dcsam_ros.ros.diagnostics import Monitor
 from dcsam_ros.ros.parameters import NODE_OPTIONS, declare_from_file
 from dcsam_ros.ros.progress import NEVER
-from dcsam_ros.ros.runtime import run
+from dcsam_ros.ros.runtime import running
 from dcsam_ros.ros.stereo_input import Shot, StereoInput
 from dcsam_ros.ros.transforms import Transforms
 from dcsam_ros.slam.geometry import inverse
@@ -80,4 +80,5 @@ class OdometryNode(Node):
 
 
 def main() -> None:
-    run(OdometryNode)
+    with running() as spinner:
+        spinner.spin(OdometryNode())

@@ -3,10 +3,7 @@
 from importlib.util import find_spec
 from typing import Any
 
-from dcsam_ros.io.pairing import Pairer
-
-QUEUE_SIZE = 30
-SLOP_SECONDS = 0.02
+from dcsam_ros.io.pairing import QUEUE_SIZE, SLOP_SECONDS, Pairer
 
 
 class FilterPairer:

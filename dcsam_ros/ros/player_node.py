@@ -57,12 +57,15 @@ class PlayerNode(Node):
         self._stamp, self._due = math.inf, -math.inf
 
     def play(self, source: Source) -> None:
-        self.get_logger().info(f"playing {source.length} frames of {source.path}")
-        translator = Translator(source.optical_axes)
+        translator, frames = Translator(source.optical_axes), 0
         for event in source:
             batch = [(self._output(topic, m), m) for topic, m in translator.messages(event)]
             if not isinstance(event, DetectionEvent):
                 self._await_turn(event)
+                frames += 1
+                self.get_logger().info(
+                    f"frame {frames} of {source.length}", throttle_duration_sec=NOTICE_SECONDS
+                )
                 self._clock_publisher.publish(Clock(clock=conversion.header(event.stamp).stamp))
             for publisher, message in batch:
                 publisher.publish(message)

@@ -36,8 +36,9 @@ class Spinner:
             raise Stopped
         self.executor.spin_once(timeout)
 
-    def spin_until(self, condition: Callable[[], object]) -> None:
-        while not condition():
+    def spin(self, node: Node) -> None:
+        self.executor.add_node(node)
+        while True:
             self.spin_once()
 
 
@@ -56,18 +57,6 @@ def running() -> Iterator[Spinner]:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
         rclpy.try_shutdown()
-
-
-def run(make_node: Callable[[], Node]) -> None:
-    """Spin a node until it is stopped."""
-    with running() as spinner:
-        node = make_node()
-        spinner.executor.add_node(node)
-        try:
-            while True:
-                spinner.spin_once()
-        finally:
-            node.destroy_node()
 
 
 def every(node: Node, seconds: float, callback: Callable[[], None]) -> Timer:

@@ -1,5 +1,7 @@
 """The SLAM node: parameters, lifecycle and services round `LiveMapping`."""
 
+from contextlib import closing
+
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 from std_srvs.srv import Trigger
 
@@ -8,7 +10,7 @@ from dcsam_ros.io.node_settings import SlamNodeSettings
 from dcsam_ros.io.presets import SLAM_NODE, load_config, load_settings
 from dcsam_ros.ros.live_mapping import LiveMapping
 from dcsam_ros.ros.parameters import NODE_OPTIONS, Parameters
-from dcsam_ros.ros.runtime import run
+from dcsam_ros.ros.runtime import running
 
 _SUCCESS, _FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 
@@ -45,12 +47,11 @@ class SlamNode(LifecycleNode):
         self._mapping.stop_listening()
         return self.on_cleanup(state)
 
-    def destroy_node(self) -> None:
+    def close(self) -> None:
         try:
             outcome = self._mapping.finish()
         finally:
             self._mapping.close()
-            super().destroy_node()
         if not outcome.success:
             raise DcsamError(outcome.message)
 
@@ -63,4 +64,5 @@ class SlamNode(LifecycleNode):
 
 
 def main() -> None:
-    run(SlamNode)
+    with running() as spinner, closing(SlamNode()) as node:
+        spinner.spin(node)

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from rclpy.node import Node
@@ -13,10 +14,12 @@ from std_msgs.msg import Header
 from dcsam_ros.errors import InputError
 from dcsam_ros.io import messages
 from dcsam_ros.io.images import decode_image
+from dcsam_ros.io.pairing import QUEUE_SIZE, SLOP_SECONDS
 from dcsam_ros.io.stamps import JUMP_SECONDS, StampOrder
 from dcsam_ros.perception import StereoCamera
 from dcsam_ros.ros.diagnostics import Monitor
-from dcsam_ros.ros.pairing import QUEUE_SIZE, SLOP_SECONDS, make_pairer
+from dcsam_ros.ros.pairing import make_pairer
+from dcsam_ros.slam import Camera
 
 SIDES = ("left", "right")
 MAX_UNCALIBRATED = 10  # frames that wait for the first camera_info
@@ -58,7 +61,7 @@ class StereoInput:
         self._pairer = make_pairer()
         self._newest = [0.0, 0.0]
         self._unpaired = 0
-        self._infos: dict[int, CameraInfo] = {}
+        self._calibrations: dict[int, tuple[Camera, Any]] = {}  # with the projection
         self._stereo: StereoCamera | None = None
         self._uncalibrated: deque[tuple[Image, ...]] = deque()
         self._order: StampOrder[tuple[Image, ...]] = StampOrder(
@@ -76,15 +79,14 @@ class StereoInput:
                 self._names.append(info.name)
 
     def _on_info(self, side: int, info: CameraInfo) -> None:
-        info.header = Header()
-        if info != self._infos.get(side):
-            self._infos[side] = info
-            self._stereo = None
-        if self._stereo or len(self._infos) < 2:
+        calibration = messages.decode_camera(info), messages.decode_projection(info).tolist()
+        if self._stereo and calibration == self._calibrations[side]:
             return
+        self._calibrations[side], self._stereo = calibration, None
+        if len(self._calibrations) < 2:
+            return
+        (camera, left), (_, right) = self._calibrations[0], self._calibrations[1]
         try:
-            camera = messages.decode_camera(self._infos[0])
-            left, right = (messages.decode_projection(self._infos[side]) for side in (0, 1))
             self._stereo = StereoCamera.from_projections(left, right, camera.width, camera.height)
         except InputError as error:
             self._monitor.warn("calibration", f"{' and '.join(self._names)}: {error}", severe=True)

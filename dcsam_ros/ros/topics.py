@@ -35,7 +35,7 @@ class Input:
         self.last_arrival = time.monotonic()
         self._node, self._kind, self._topic, self._callback = node, kind, topic, callback
         self._lasting = lasting
-        self._subscribe(qos)
+        self._subscribe(self._suited(qos))
 
     @property
     def connected(self) -> bool:
@@ -43,18 +43,24 @@ class Input:
 
     def follow_publishers(self) -> None:
         """Subscribe anew if the publishers now need another quality of service."""
-        offers = [info.qos_profile for info in self._node.get_publishers_info_by_topic(self.name)]
-        wanted = QoSProfile(depth=self._qos.depth)
-        if any(offer.reliability == ReliabilityPolicy.BEST_EFFORT for offer in offers):
-            wanted.reliability = ReliabilityPolicy.BEST_EFFORT
-        if self._lasting and all(offer.durability == latched().durability for offer in offers):
-            wanted.durability = DurabilityPolicy.TRANSIENT_LOCAL
-        if offers and wanted != self._qos:
+        if (wanted := self._suited(self._qos)) != self._qos:
             self.close()
             self._subscribe(wanted)
 
     def close(self) -> None:
         self._node.destroy_subscription(self._subscription)
+
+    def _suited(self, current: QoSProfile) -> QoSProfile:
+        offers = [info.qos_profile for info in self._node.get_publishers_info_by_topic(self.name)]
+        if not offers:
+            return current
+        wanted = QoSProfile(depth=current.depth)
+        if any(offer.reliability == ReliabilityPolicy.BEST_EFFORT for offer in offers):
+            wanted.reliability = ReliabilityPolicy.BEST_EFFORT
+        lasts = all(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers)
+        if self._lasting and lasts:
+            wanted.durability = DurabilityPolicy.TRANSIENT_LOCAL
+        return wanted
 
     def _subscribe(self, qos: QoSProfile) -> None:
         # rclpy's own warning would say that a publisher which does not match is never heard.

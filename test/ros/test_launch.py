@@ -1,0 +1,47 @@
+"""The launch files, under the real `launch_test` and `ros2 launch`."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+from ros import checks
+from ros.harness import PATIENCE
+
+# The checkout's launch/ folder imports as a package, so `launch` itself proves nothing.
+pytest.importorskip("launch_ros", reason="launch comes only with a ROS installation")
+
+
+@pytest.fixture
+def run(workspace, tmp_path):
+    def run(*command):
+        options = {"env": os.environ | workspace.environment, "cwd": tmp_path, "timeout": PATIENCE}
+        return subprocess.run(command, capture_output=True, text=True, **options)
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["demo.py", "kitti.py"])
+def test_with_launch_testing(run, name):
+    done = run("launch_test", Path(__file__).with_name("launch_tests") / name)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_a_launch_with_data_writes_its_results_and_exits(run, tmp_path):
+    arguments = f"frames:={checks.DEMO_FRAMES} rate:=0 rviz:=false out:=2024".split()
+    done = run("ros2", "launch", "dcsam_ros", "demo.launch.py", *arguments)
+    assert done.returncode == 0, done.stdout
+    checks.assert_demo_mapped(tmp_path / "2024")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("kitti.launch.py data:=nowhere", "nowhere: No such file or directory"),
+        ("demo.launch.py rate:=fast", "rate must be a number"),
+        ("robot.launch.py odom:=/a detections:=/b config:=kiti", "'kiti' is neither a preset"),
+    ],
+)
+def test_a_launch_that_cannot_work_says_why_and_fails(run, arguments, cause):
+    done = run("ros2", "launch", "dcsam_ros", *arguments.split(), "rviz:=false")
+    assert done.returncode and cause in done.stdout + done.stderr

@@ -1,0 +1,91 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.serialization import serialize_message
+from ros import checks, scenes
+from ros.harness import PATIENCE
+from rosbags.rosbag2 import Writer
+from rosgraph_msgs.msg import Clock
+
+from dcsam_ros.io.messages import nanoseconds, seconds
+from dcsam_ros.io.typestores import jazzy_types
+from dcsam_ros.ros import conversion, plans, sensor_messages
+
+
+def play(bench, data, **arguments):
+    out = bench.folder / "live"
+    bench.play(plans.kitti(plans.KittiArguments(data=str(data), out=str(out), **arguments)))
+    return out
+
+
+def test_kitti_00_through_the_nodes_is_the_offline_run(bench, shared):
+    log = checks.cut_log(shared / "data" / "logs" / "kitti-00", bench.folder / "log", 400)
+    poses = bench.record(PoseWithCovarianceStamped, "/dcsam/pose")
+    out = play(bench, log, rate=0)
+    checks.assert_same_map(out, checks.run_offline(log, bench.folder / "offline"))
+    bench.wait(lambda: seconds(poses[-1]) == np.loadtxt(log / "times.txt")[-1])
+    assert "WARN" not in bench.children[1].output and "dropped" not in bench.children[0].output
+
+
+def test_a_bag_with_a_mounted_depth_camera_is_the_offline_run(bench):
+    depth = np.full((240, 640), 12.0, np.float32)
+    rows = [
+        (
+            "/tf_static",
+            conversion.transform(conversion.header(0, "base_link"), "camera", scenes.MOUNTING),
+        )
+    ]
+    for elapsed in np.arange(40) / 10:
+        header = conversion.header(scenes.START + elapsed, "camera")
+        depth[:] = scenes.car_seen(elapsed, scenes.MOUNTING)[2] - 1
+        rows += [
+            ("/wheels", scenes.odometry(elapsed)),
+            ("/camera/camera_info", scenes.camera_info(scenes.START + elapsed)),
+            ("/camera/depth", sensor_messages.image(header, depth)),
+            ("/yolo/boxes", scenes.boxes(elapsed)),
+        ]
+    with Writer(bag := bench.folder / "bag", version=8) as writer:
+        connections = {}
+        for topic, message in rows:
+            if topic not in connections:
+                kind = f"{type(message).__module__.split('.')[0]}/msg/{type(message).__name__}"
+                connections[topic] = writer.add_connection(topic, kind, typestore=jazzy_types())
+            stamp = nanoseconds(message) if hasattr(message, "header") else 0
+            writer.write(connections[topic], stamp, serialize_message(message))
+    checks.assert_same_map(
+        play(bench, bag, rate=0), checks.run_offline(bag, bench.folder / "offline")
+    )
+
+
+def test_a_real_bag_is_played_at_a_rate_with_its_own_clock(bench, shared):
+    clock = bench.record(Clock, "/clock")
+    bag = shared / "data" / "bags" / "zero_covariance"
+    out = play(bench, bag, rate=20)
+    expected = np.loadtxt(checks.run_offline(bag, bench.folder / "offline") / "trajectory.txt")
+    assert np.loadtxt(out / "trajectory.txt") == pytest.approx(expected, rel=0, abs=1e-3)
+    bench.wait(lambda: clock and abs(clock[-1].clock.sec - expected[-1, 0]) < 1)
+
+
+def test_the_demo_prints_its_errors_and_needs_no_torch(tmp_path):
+    # Python lists each import on standard error, in the nodes too.
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1", "ROS_LOG_DIR": str(tmp_path)}
+    command = [
+        sys.executable,
+        "-m",
+        "dcsam_ros.ros.demo",
+        "--out",
+        tmp_path,
+        f"--frames={checks.DEMO_FRAMES}",
+    ]
+    done = subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=PATIENCE
+    )
+    assert done.returncode == 0, [line for line in done.stderr.splitlines() if "|" not in line]
+    assert "Error of final:" in done.stdout and "Error of odometry:" in done.stdout
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "rclpy" in imported and "torch" not in imported
+    checks.assert_demo_mapped(tmp_path)

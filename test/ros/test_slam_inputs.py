@@ -1,0 +1,206 @@
+"""What robots really send. One node gets it all, a run at a time."""
+
+import itertools
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
+from rclpy.qos import qos_profile_sensor_data
+from ros import scenes
+from ros.harness import Bench
+from sensor_msgs.msg import CameraInfo, Image
+from std_srvs.srv import Trigger
+from tf2_msgs.msg import TFMessage
+from vision_msgs.msg import Detection2DArray, Detection3DArray
+
+from dcsam_ros.io.messages import seconds, xyz
+from dcsam_ros.ros import conversion, sensor_messages
+from dcsam_ros.ros.topics import latched
+
+DURATION = 4.0
+
+
+class Robot:
+    def __init__(self, bench):
+        self.bench = bench
+        self.poses = bench.record(PoseWithCovarianceStamped, "/dcsam/pose")
+        self._maps = bench.record(Detection3DArray, "/dcsam/landmarks", latched())
+        self._starts = itertools.count(scenes.START, 100)
+        # Published before the node starts, as robot_state_publisher does.
+        mounting = conversion.transform(
+            conversion.header(0, "base_link"), "camera", scenes.MOUNTING
+        )
+        bench.node.create_publisher(TFMessage, "/tf_static", latched()).publish(mounting)
+        self.node = bench.start("dcsam_node")
+        self.odom = bench.publisher(Odometry, "/odom")
+        self.boxes = bench.publisher(Detection2DArray, "/detections")
+        self.positions = bench.publisher(Detection3DArray, "/detections_3d")
+        self.info = bench.publisher(CameraInfo, "/camera_info", qos_profile_sensor_data)
+        # Only P is filled, as some drivers do.
+        info = scenes.camera_info()
+        info.k = np.zeros(9)
+        bench.send(self.info, info)
+
+    def drive(self, sensors, rate=10, edit=lambda message: None):
+        """Send odometry and what `sensors(elapsed, start)` yields; return the map's landmarks."""
+        start = next(self._starts)
+        self.poses.clear()
+        for step in range(count := int(DURATION * rate) + 1):
+            edit(message := scenes.odometry(step / rate, start))
+            self.bench.send(self.odom, message)
+            for publisher, message in sensors(step / rate, start):
+                self.bench.send(publisher, message)
+        assert self.bench.call(Trigger, "/dcsam/finish").success
+        self.bench.wait(lambda: len(self.poses) == count)
+        self.bench.wait(lambda: self._maps and seconds(self._maps[-1]) > start + DURATION - 0.3)
+        return self._maps[-1].detections
+
+    def plain(self, elapsed, start):
+        yield self.positions, scenes.positions(elapsed, start)
+
+    def sigmas(self):
+        return np.sqrt([pose.pose.covariance[::7] for pose in self.poses])
+
+
+@pytest.fixture(scope="module")
+def robot(workspace, tmp_path_factory):
+    with Bench(workspace, tmp_path_factory.mktemp("robot")) as bench:
+        yield Robot(bench)
+
+
+def place(landmarks):
+    (landmark,) = landmarks
+    assert landmark.results[0].hypothesis.class_id == "car"
+    return xyz(landmark.bbox.center.position)
+
+
+def test_class_by_name_in_any_case_or_by_coco_number(robot):
+    names = itertools.cycle(["car", "CAR", " Car", "2"])
+
+    def sensors(elapsed, start):
+        yield robot.positions, scenes.positions(elapsed, start, next(names), frame="")
+
+    (mixed,), (plain,) = robot.drive(sensors), robot.drive(robot.plain)
+    assert place([mixed]) == pytest.approx(scenes.CAR, abs=0.01)
+    assert mixed.results[0].pose.covariance == pytest.approx(plain.results[0].pose.covariance)
+
+
+def test_late_and_slow_detections_are_used_at_their_own_stamp(robot):
+    def sensors(elapsed, start):
+        if elapsed >= 0.5 and round(elapsed * 50) % 25 == 0:
+            yield robot.positions, scenes.positions(elapsed - 0.49, start)
+
+    assert place(robot.drive(sensors, rate=50)) == pytest.approx(scenes.CAR, abs=0.01)
+
+
+def test_a_pose_beside_a_box_is_used_and_the_mounting_applied(robot):
+    def sensors(elapsed, start):
+        seen = scenes.car_seen(elapsed, scenes.MOUNTING)
+        yield robot.boxes, scenes.boxes(elapsed, start, position=seen, box=(300, 100, 310, 140))
+
+    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
+
+
+def test_boxes_alone_get_their_range_from_height_and_their_frame_from_camera_info(robot):
+    def sensors(elapsed, start):
+        yield robot.boxes, scenes.boxes(elapsed, start, frame="")
+
+    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=1.5)
+
+
+def test_depth_in_metres_or_millimetres_gives_the_same_place(robot):
+    depth = robot.bench.publisher(Image, "/depth")
+
+    def sensors(elapsed, start, millimetres):
+        # A low car: by its height alone, it would be placed 5 m too far away.
+        x1, y1, x2, y2 = box = scenes.car_box(elapsed, height=1.1)
+        metres = np.full((240, 640), np.nan, np.float32)
+        near_side = round(scenes.car_seen(elapsed, scenes.MOUNTING)[2] - 1.8, 3)
+        metres[int(y1) : int(y2), int(x1) : int(x2)] = near_side
+        header = conversion.header(start + elapsed + 0.003, "camera")
+        image = sensor_messages.image(header, metres)
+        if millimetres:
+            image = sensor_messages.image(header, np.nan_to_num(metres * 1000).round().astype("u2"))
+            image.encoding = "16UC1"
+        messages = [(depth, image), (robot.boxes, scenes.boxes(elapsed, start, box=box))]
+        return messages[:: -1 if millimetres else 1]
+
+    first, second = (place(robot.drive(lambda *at, mm=mm: sensors(*at, mm))) for mm in (0, 1))
+    assert scenes.CAR[0] - 1.8 < first[0] < scenes.CAR[0] + 0.5  # behind the face that is seen
+    assert second == pytest.approx(first, abs=1e-3)
+
+    # If the depth camera falls silent, the boxes go on without it.
+    landmarks = robot.drive(lambda *at: [(robot.boxes, scenes.boxes(*at))])
+    assert place(landmarks) == pytest.approx(scenes.CAR, abs=1.5)
+    robot.bench.withdraw(depth)
+
+
+def test_unusable_detections_are_dropped_and_counted(robot):
+    def sensors(elapsed, start):
+        seen = scenes.car_seen(elapsed, scenes.MOUNTING)
+        message = scenes.boxes(elapsed, start, position=seen)
+        if elapsed == 1:
+            empty, negative, nan = (scenes.boxes(elapsed).detections[0] for _ in range(3))
+            empty.results = []
+            negative.bbox.size_x = -5.0
+            nan.results[0].pose.pose.position.x = float("nan")
+            message.detections += [empty, negative, nan]
+        yield robot.boxes, message
+
+    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
+    for reason in (
+        "detection without a class",
+        "box without a positive size",
+        "position not finite",
+    ):
+        assert robot.bench.wait_for_figure(f"dropped: {reason}", 1) == 1
+
+
+def test_boxes_beyond_the_image_and_an_unknown_frame_are_named(robot):
+    robot.drive(lambda *at: [(robot.boxes, scenes.boxes(*at, box=(500, 500, 600, 620)))])
+    assert "boxes reach 600x620, but the image is 640x240" in robot.node.output
+    landmarks = robot.drive(lambda *at: [(robot.positions, scenes.positions(*at, frame="lidar"))])
+    assert "TF does not join 'base_link' to 'lidar'" in robot.node.output
+    assert place(landmarks) == pytest.approx(scenes.CAR, abs=0.01)
+
+
+def test_odometry_covariances_that_say_nothing_leave_the_configured_noise(robot):
+    robot.drive(robot.plain)
+    expected = robot.sigmas()
+    assert (expected > 0).all() and (expected[-1] > expected[1]).all()
+    unknown = itertools.cycle([1e6, 1.7e308, 0.0])
+
+    def edit(message):
+        message.twist.covariance[::7] = next(unknown)
+        message.pose.covariance[::7] = 10 * message.pose.pose.position.x  # grows along the drive
+
+    robot.drive(robot.plain, edit=edit)
+    assert robot.sigmas() == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_twists_covariance_is_the_steps_noise(robot):
+    def edit(message):
+        message.twist.covariance[0] = 25.0  # 0.5 m in each of 40 steps
+
+    robot.drive(
+        lambda *at: [(robot.boxes, Detection2DArray(header=conversion.header(sum(at))))], edit=edit
+    )
+    assert robot.sigmas()[-1, 0] == pytest.approx(0.5 * np.sqrt(40), rel=0.15)
+
+
+def test_bad_stamps_and_lost_poses_are_dropped_and_counted(robot):
+    def sensors(elapsed, start):
+        if elapsed == 2:
+            zero, stale, nan, flat = (scenes.odometry(at, start) for at in (2, 0.2, 2.01, 2.02))
+            zero.header = conversion.header(0, "odom")
+            nan.pose.pose.position.y = float("nan")
+            flat.pose.pose.orientation.w = 0.0
+            repeated, swapped = scenes.odometry(2, start), scenes.odometry(1.95, start)
+            yield from ((robot.odom, bad) for bad in (zero, repeated, swapped, stale, nan, flat))
+        yield from robot.plain(elapsed, start)
+
+    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
+    counts = {"zero stamp": 1, "repeated stamp": 1, "stamp out of order": 2, "unusable odom": 2}
+    for reason, count in counts.items():
+        assert robot.bench.wait_for_figure(f"dropped: {reason}", count) == count
