@@ -4,8 +4,12 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 DONE := .venv/.done
 HAS_ROS := $(shell $(PYTHON) -c "import os, rclpy; print(os.environ['ROS_DISTRO'])" 2>/dev/null)
+ifneq ($(HAS_ROS),)
+# The installation's messages were compiled against its own numpy.
+INSTALL += numpy==$(shell $(PYTHON) -c "import numpy; print(numpy.__version__)")
+endif
 
-.PHONY: setup demo test lint format
+.PHONY: setup demo test lint format docs
 
 setup: $(DONE)-ros $(DONE)-dev
 
@@ -23,6 +27,9 @@ lint: setup
 format: $(DONE)-dev
 	$(BIN)/ruff check --fix
 	$(BIN)/ruff format
+
+docs: $(DONE)-package
+	$(BIN)/python tools/settings_tables.py
 
 $(BIN)/python:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: make PYTHON=...')"
@@ -45,5 +52,5 @@ endif
 $(DONE)-dev: requirements/dev.txt $(DONE)-package
 	@echo "Installing the yolo extra and the test tools; torch is a large download."
 	$(INSTALL) --editable ".[yolo,test]" --requirement requirements/dev.txt
-	@$(BIN)/python -c "import cv2" 2>/dev/null || $(INSTALL) --force-reinstall --no-deps opencv-python-headless
+	@$(BIN)/python -c "import cv2" 2>/dev/null || $(BIN)/python -m pip install --quiet --force-reinstall --no-deps $$($(BIN)/python -m pip freeze | grep ^opencv-python-headless)
 	@touch $@

@@ -22,7 +22,7 @@ setup(
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
-        shared("config", "*.yaml"),
+        shared("config", "*.*ml"),
         shared("launch", "*.launch.py"),
         shared("rviz", "*.rviz"),
     ],

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from dcsam_ros.arrays import Transform
 from dcsam_ros.errors import ConfigError
 from dcsam_ros.io.text import split_fields
+from dcsam_ros.io.topics import Topics
 from dcsam_ros.perception.config import DepthSettings
 from dcsam_ros.settings import Settings, setting
 
@@ -71,3 +72,11 @@ class OdometryNodeSettings(StereoNodeSettings):
 class DetectorNodeSettings(StereoNodeSettings):
     stereo: bool = setting(True, "Also read the right image, and give each object a position.")
     depth: DepthSettings = field(default_factory=DepthSettings)
+
+
+@dataclass(frozen=True)
+class PlayerSettings(Topics):
+    data: str = setting("", "A log, a KITTI folder or a bag.")
+    rate: float = setting(1.0, "Times real time. 0 is as fast as the nodes go, dropping nothing.")
+    nodes: str = setting("dcsam", "Names of the nodes to wait for, with spaces between them.")
+    prefer_images: bool = setting(False, "Play the images of an input that also has odometry.")

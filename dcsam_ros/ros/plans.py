@@ -102,7 +102,12 @@ def parsed(defaults: S, texts: Mapping[str, str]) -> S:
 
 def kitti(arguments: KittiArguments) -> Plan:
     slam: dict[str, Any] = {"truth": arguments.truth, "optical_axes": True}
-    cameras = _cameras("/kitti/camera_gray_left/image_raw", "/kitti/camera_gray_right/image_raw")
+    cameras = _cameras(
+        arguments.left_topic or "/kitti/camera_gray_left/image_raw",
+        arguments.right_topic or "/kitti/camera_gray_right/image_raw",
+        arguments.camera_info_topic,
+        arguments.right_info_topic,
+    )
     on_images = [
         _slam(arguments, slam, {"camera_info": cameras["left/camera_info"]}),
         # kitti2bag's /tf gives the camera a parent already.

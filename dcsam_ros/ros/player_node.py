@@ -1,9 +1,9 @@
 """Plays a log, a KITTI folder or a bag to the other nodes, and then asks for the results."""
 
 import math
+import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from rclpy.duration import Duration
@@ -15,29 +15,20 @@ from std_srvs.srv import Trigger
 from dcsam_ros.errors import ConfigError, DcsamError
 from dcsam_ros.io.events import DetectionEvent, OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.messages import seconds
-from dcsam_ros.io.presets import SLAM_NODE
+from dcsam_ros.io.node_settings import PlayerSettings
+from dcsam_ros.io.presets import SLAM_NODE, share_folder
 from dcsam_ros.io.sources import open_input
-from dcsam_ros.io.topics import Topics
 from dcsam_ros.ros import conversion
 from dcsam_ros.ros.parameters import NODE_OPTIONS, Parameters
 from dcsam_ros.ros.progress import NEVER, Pipeline
 from dcsam_ros.ros.runtime import Spinner, running
 from dcsam_ros.ros.topics import latched
 from dcsam_ros.ros.translator import Translator
-from dcsam_ros.settings import setting
 
 LEAD_SECONDS = 0.3  # of data ahead of the slowest node; well below `max_detection_delay`
 MAX_PAUSE_SECONDS = 5.0  # of data; a longer gap is skipped
 NOTICE_SECONDS = 10.0
 STALL_SECONDS = 300.0
-
-
-@dataclass(frozen=True)
-class PlayerSettings(Topics):
-    data: str = setting("", "A log, a KITTI folder or a bag.")
-    rate: float = setting(1.0, "Times real time. 0 is as fast as the nodes go, dropping nothing.")
-    nodes: str = setting(SLAM_NODE, "Names of the nodes to wait for, with spaces between them.")
-    prefer_images: bool = setting(False, "Play the images of an input that also has odometry.")
 
 
 class PlayerNode(Node):
@@ -125,6 +116,11 @@ class PlayerNode(Node):
 
 
 def main() -> None:
+    # Fast DDS 2 and 3 read different variables. A user's own profile comes first.
+    variables = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
+    if not any(map(os.environ.get, variables)):
+        profile = share_folder() / "config" / "large_images.xml"
+        os.environ.update(dict.fromkeys(variables, str(profile)))
     with running() as spinner:
         player = PlayerNode(spinner)
         settings = player.settings
