@@ -133,19 +133,18 @@ def _find(name_or_file: str | Path) -> Path:
 
 
 def _read(path: Path) -> list[_Entry]:
+    text = read_text(path)
     try:
-        loader = _Loader(read_text(path))
+        loader = _Loader(text)
         root = loader.get_single_node()
-        if root is not None and not isinstance(root, yaml.MappingNode):
-            raise ConfigError(f"{path}, line {root.start_mark.line + 1}: expected 'name: value'")
-        leaves = list(_leaves(loader, root)) if root else []
+        leaves = list(_leaves(loader, root)) if isinstance(root, yaml.MappingNode) else None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise ConfigError(f"{path}, line {line}: not valid YAML: {error.problem}") from None
     except (yaml.YAMLError, RecursionError, ValueError) as error:
-        if isinstance(error, ConfigError):
-            raise
         raise ConfigError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
+    if leaves is None:
+        raise ConfigError(f"{path}: there are no parameters here; expected lines of 'name: value'")
     entries = []
     for keys, value, line in leaves:
         split = keys.index(_SECTION) if _SECTION in keys else -1

@@ -24,6 +24,8 @@ from dcsam_ros.slam import Camera, Detection
 # Topics do not arrive in step, so detections wait this long for what belongs to them.
 PATIENCE_SECONDS = 2.0
 DEPTH_SECONDS = 0.5  # of data; any longer, and they would come too late for their update
+# Of data ahead of the odometry. The estimator would refuse all that follow a wrong, future stamp.
+AHEAD_SECONDS = 1.0
 MAX_WAITING = 200
 
 
@@ -34,6 +36,10 @@ class _Waiting:
     depth: Image | None = None
     depth_expected: bool = False
     arrival: float = field(default_factory=time.monotonic)
+
+    @property
+    def stamp(self) -> float:
+        return messages.seconds(self.message)
 
     @property
     def needs_camera(self) -> bool:
@@ -93,6 +99,10 @@ class DetectionInput:
         for name, count in dropped.items():
             self._monitor.drop(name.removeprefix("dropped: "), count=count)
         item = _Waiting(message, detections)
+        plausible = max(item.stamp, self._monitor.stamp) + AHEAD_SECONDS
+        while self._waiting and self._waiting[-1].stamp > plausible:
+            self._waiting.pop()  # as the last ones before a bag loops
+            self._monitor.drop("detections stamped in the future")
         item.depth_expected = item.needs_camera and self._depth.connected
         self._waiting.append(item)
         if item.depth_expected:
@@ -110,8 +120,10 @@ class DetectionInput:
             self.release()
 
     def _complete(self, item: _Waiting) -> bool:
-        age = self._monitor.stamp - messages.seconds(item.message)
-        if (item.depth_expected and age < DEPTH_SECONDS) or self.body_frame is None:
+        age = self._monitor.stamp - item.stamp
+        if self.body_frame is None or age < -AHEAD_SECONDS:
+            return False
+        if item.depth_expected and age < DEPTH_SECONDS:
             return False
         if item.needs_camera and self._camera is None:
             return False
@@ -127,7 +139,7 @@ class DetectionInput:
             return self._mounting
         if not sensor or not self.body_frame:
             return np.eye(4)
-        return self._frames.lookup(self.body_frame, sensor, messages.seconds(item.message))
+        return self._frames.lookup(self.body_frame, sensor, item.stamp)
 
     def _pass_on(self, item: _Waiting) -> None:
         camera = self._camera if isinstance(item.message, Detection2DArray) else None
@@ -153,6 +165,4 @@ class DetectionInput:
                 detections = self._locator.from_depth(detections, camera, decode_depth(item.depth))
             except InputError as error:
                 self._monitor.drop("unusable depth", f"{self._depth.name}: {error}")
-        self._accept(
-            DetectionEvent(messages.seconds(item.message), detections, camera, body_T_sensor)
-        )
+        self._accept(DetectionEvent(item.stamp, detections, camera, body_T_sensor))

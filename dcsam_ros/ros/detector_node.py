@@ -19,7 +19,7 @@ from dcsam_ros.ros import sensor_messages
 from dcsam_ros.ros.diagnostics import Monitor
 from dcsam_ros.ros.parameters import NODE_OPTIONS, declare_from_file
 from dcsam_ros.ros.progress import NEVER
-from dcsam_ros.ros.runtime import running
+from dcsam_ros.ros.runtime import allow_large_images, running
 from dcsam_ros.ros.stereo_input import Shot, StereoInput
 
 
@@ -69,5 +69,6 @@ class DetectorNode(Node):
 
 
 def main() -> None:
+    allow_large_images()
     with running() as spinner:
         spinner.spin(DetectorNode())

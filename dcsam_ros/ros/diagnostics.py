@@ -49,13 +49,15 @@ class Monitor:
         qos: QoSProfile | int = 100,
         lasting: bool = False,
     ) -> Input:
-        """A message whose callback raises `InputError` is dropped and counted."""
+        """A message whose callback raises is dropped and counted."""
 
         def guarded(message: Any) -> None:
             try:
                 callback(message)
             except InputError as error:
                 self.drop(f"unusable {topic}", f"{source.name}: {error}")
+            except Exception as error:  # no message may bring a running node down
+                self.drop(f"failure on {topic}", f"{source.name}: {error!r}")
             if self.progress.watched:
                 stamp = seconds(message) if hasattr(message, "header") else 0.0
                 self._when_idle(lambda: self.progress.finished(source, stamp))

@@ -3,24 +3,25 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from ament_index_python.packages import get_packages_with_prefixes
+from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 
 from dcsam_ros.errors import DcsamError
 from dcsam_ros.io.presets import share_folder
 from dcsam_ros.ros.plans import Arguments, Plan, Process, parsed
-from launch import LaunchContext, LaunchDescription
+from launch import Action, LaunchContext, LaunchDescription
 
 A = TypeVar("A", bound=Arguments)
 
 # After Ctrl-C the SLAM node converges and writes its outputs, which may outlast launch's 5 s.
-_PATIENCE_SECONDS = "120"
+_PATIENCE_SECONDS = "600"
 
 
 def describe(make_plan: Callable[[A], Plan], defaults: A) -> LaunchDescription:
     """Each setting of `defaults` becomes a launch argument."""
 
-    def nodes(context: LaunchContext) -> list[Node]:
+    def nodes(context: LaunchContext) -> list[Action]:
         arguments = parsed(defaults, context.launch_configurations)
         plan = make_plan(arguments)
         return [*map(_node, plan.processes), *([_rviz(plan)] if arguments.rviz else [])]
@@ -55,7 +56,9 @@ def _node(process: Process) -> Node:
     )
 
 
-def _rviz(plan: Plan) -> Node:
+def _rviz(plan: Plan) -> Action:
+    if "rviz2" not in get_packages_with_prefixes():
+        return LogInfo(msg="rviz2 is not installed, so there is no window")
     return Node(
         package="rviz2",
         executable="rviz2",

@@ -1,7 +1,6 @@
 """Plays a log, a KITTI folder or a bag to the other nodes, and then asks for the results."""
 
 import math
-import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -16,12 +15,12 @@ from dcsam_ros.errors import ConfigError, DcsamError
 from dcsam_ros.io.events import DetectionEvent, OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.messages import seconds
 from dcsam_ros.io.node_settings import PlayerSettings
-from dcsam_ros.io.presets import SLAM_NODE, share_folder
+from dcsam_ros.io.presets import SLAM_NODE
 from dcsam_ros.io.sources import open_input
 from dcsam_ros.ros import conversion
 from dcsam_ros.ros.parameters import NODE_OPTIONS, Parameters
 from dcsam_ros.ros.progress import NEVER, Pipeline
-from dcsam_ros.ros.runtime import Spinner, running
+from dcsam_ros.ros.runtime import Spinner, allow_large_images, running
 from dcsam_ros.ros.topics import latched
 from dcsam_ros.ros.translator import Translator
 
@@ -116,11 +115,7 @@ class PlayerNode(Node):
 
 
 def main() -> None:
-    # Fast DDS 2 and 3 read different variables. A user's own profile comes first.
-    variables = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
-    if not any(map(os.environ.get, variables)):
-        profile = share_folder() / "config" / "large_images.xml"
-        os.environ.update(dict.fromkeys(variables, str(profile)))
+    allow_large_images()
     with running() as spinner:
         player = PlayerNode(spinner)
         settings = player.settings

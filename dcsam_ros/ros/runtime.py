@@ -1,5 +1,6 @@
 """How every node starts, keeps time and ends."""
 
+import os
 import signal
 import sys
 import threading
@@ -14,6 +15,7 @@ from rclpy.signals import SignalHandlerOptions
 from rclpy.timer import Timer
 
 from dcsam_ros.errors import DcsamError
+from dcsam_ros.io.presets import share_folder
 
 
 class Stopped(Exception):
@@ -57,6 +59,15 @@ def running() -> Iterator[Spinner]:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
         rclpy.try_shutdown()
+
+
+def allow_large_images() -> None:
+    """Give Fast DDS the room to publish images whole. Call this before ROS starts."""
+    # Jazzy's Fast DDS reads the older variable. A user's own profile comes first.
+    variables = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
+    if not any(map(os.environ.get, variables)):
+        variable = variables[0] if os.environ.get("ROS_DISTRO") == "jazzy" else variables[1]
+        os.environ[variable] = str(share_folder() / "config" / "large_images.xml")
 
 
 def every(node: Node, seconds: float, callback: Callable[[], None]) -> Timer:

@@ -14,6 +14,7 @@ from rclpy.qos import QoSProfile
 from dcsam_ros.io.messages import seconds
 from dcsam_ros.ros.plans import Process
 from dcsam_ros.ros.progress import NEVER, Pipeline
+from dcsam_ros.ros.runtime import allow_large_images
 
 # Only a failing test waits this long.
 PATIENCE = 180.0
@@ -54,6 +55,7 @@ class Bench:
         self.folder = folder
         self.children = []
         self._workspace = workspace
+        allow_large_images()
         self._context = rclpy.Context()
         rclpy.init(context=self._context)
         self.node = rclpy.create_node("bench", context=self._context)
@@ -80,16 +82,21 @@ class Bench:
 
     def start_process(self, process):
         program = self._workspace.programs / process.executable
-        command = [program, "--ros-args", *process.ros_arguments()]
-        log = self.folder / f"{len(self.children)}-{process.executable}.log"
+        name = NODE_NAMES.get(process.executable, process.executable)
+        return self.start_command([program, "--ros-args", *process.ros_arguments()], name)
+
+    def start_command(self, command, node_name):
+        log = self.folder / f"{len(self.children)}-{node_name}.log"
         self.children.append(Child(command, os.environ | self._workspace.environment, log))
-        if process.executable != "dcsam_player":
-            self._names.append(NODE_NAMES.get(process.executable, process.executable))
+        if node_name != "dcsam_player":
+            self._names.append(node_name)
         return self.children[-1]
 
     def play(self, plan):
         """Start a plan that has a player, and wait for its end."""
-        *nodes, player = [self.start_process(process) for process in plan.processes]
+        nodes = [self.start_process(process) for process in plan.processes[:-1]]
+        self._await_nodes()
+        player = self.start_process(plan.processes[-1])
         self.wait(lambda: any(x.process.poll() is not None for x in [player, *nodes]))
         assert player.process.poll() == 0
         assert all(node.process.poll() is None for node in nodes)
@@ -109,7 +116,7 @@ class Bench:
 
     def publisher(self, kind, topic, qos=None):
         """A publisher to which every started node that wants the topic is connected."""
-        self.wait(lambda: all(name in self._statuses for name in self._names))
+        self._await_nodes()
         self._pipeline = self._pipeline or Pipeline(self.node, self._names)
         publisher = self.node.create_publisher(kind, topic, qos or QoSProfile(depth=1000))
         self._pipeline.outputs[publisher] = NEVER
@@ -143,6 +150,9 @@ class Bench:
     def wait_for_figure(self, key, value, name="dcsam"):
         self.wait(lambda: self.figures(name).get(key, 0) >= value)
         return self.figures(name)[key]
+
+    def _await_nodes(self):
+        self.wait(lambda: all(name in self._statuses for name in self._names))
 
     def _on_diagnostics(self, message):
         self._statuses.update({status.name: status for status in message.status})

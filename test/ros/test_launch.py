@@ -5,8 +5,10 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from ros import checks
+from nav_msgs.msg import Odometry
+from ros import checks, scenes
 from ros.harness import PATIENCE
+from vision_msgs.msg import Detection3DArray
 
 # The checkout's launch/ folder imports as a package, so `launch` itself proves nothing.
 pytest.importorskip("launch_ros", reason="launch comes only with a ROS installation")
@@ -32,6 +34,21 @@ def test_a_launch_with_data_writes_its_results_and_exits(run, tmp_path):
     done = run("ros2", "launch", "dcsam_ros", "demo.launch.py", *arguments)
     assert done.returncode == 0, done.stdout
     checks.assert_demo_mapped(tmp_path / "2024")
+
+
+def test_ctrl_c_on_a_robots_launch_writes_the_results(bench):
+    arguments = "robot.launch.py odom:=/wheels detections_3d:=/objects out:=out rviz:=false"
+    command = ["ros2", "launch", "--noninteractive", "dcsam_ros", *arguments.split()]
+    launch = bench.start_command(command, "dcsam")
+    odom, objects = (
+        bench.publisher(Odometry, "/wheels"),
+        bench.publisher(Detection3DArray, "/objects"),
+    )
+    for step in range(40):
+        bench.send(odom, scenes.odometry(step / 10))
+        bench.send(objects, scenes.positions(step / 10))
+    assert launch.interrupt() == 0 and "process has finished cleanly" in launch.output
+    assert checks.summary(bench.folder / "out")["landmarks"] == 1
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,8 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
 from rclpy.serialization import serialize_message
 from ros import checks, scenes
 from ros.harness import PATIENCE
@@ -12,6 +12,7 @@ from rosbags.rosbag2 import Writer
 from rosgraph_msgs.msg import Clock
 
 from dcsam_ros.io.messages import nanoseconds, seconds
+from dcsam_ros.io.sources import open_input
 from dcsam_ros.io.typestores import jazzy_types
 from dcsam_ros.ros import conversion, plans, sensor_messages
 
@@ -27,7 +28,8 @@ def test_kitti_00_through_the_nodes_is_the_offline_run(bench, shared):
     poses = bench.record(PoseWithCovarianceStamped, "/dcsam/pose")
     out = play(bench, log, rate=0)
     checks.assert_same_map(out, checks.run_offline(log, bench.folder / "offline"))
-    bench.wait(lambda: seconds(poses[-1]) == np.loadtxt(log / "times.txt")[-1])
+    bench.wait(lambda: len(poses) == 400)
+    assert list(map(seconds, poses)) == np.loadtxt(log / "times.txt").tolist()
     assert "WARN" not in bench.children[1].output and "dropped" not in bench.children[0].output
 
 
@@ -61,13 +63,15 @@ def test_a_bag_with_a_mounted_depth_camera_is_the_offline_run(bench):
     )
 
 
-def test_a_real_bag_is_played_at_a_rate_with_its_own_clock(bench, shared):
-    clock = bench.record(Clock, "/clock")
-    bag = shared / "data" / "bags" / "zero_covariance"
-    out = play(bench, bag, rate=20)
-    expected = np.loadtxt(checks.run_offline(bag, bench.folder / "offline") / "trajectory.txt")
-    assert np.loadtxt(out / "trajectory.txt") == pytest.approx(expected, rel=0, abs=1e-3)
-    bench.wait(lambda: clock and abs(clock[-1].clock.sec - expected[-1, 0]) < 1)
+def test_a_real_bag_plays_at_a_rate_with_its_own_clock_until_ctrl_c(bench, shared):
+    clock, odometry = bench.record(Clock, "/clock"), bench.record(Odometry, "/odom")
+    bag = shared / "data" / "bags" / "nav2_turtlebot.mcap"
+    with open_input(bag) as source:
+        stamps = [event.stamp for event in source]
+    player = bench.start("dcsam_player", data=str(bag), nodes=" ", rate=0.2)
+    bench.wait(lambda: len(odometry) > 3 and odometry[-2].header.stamp in [x.clock for x in clock])
+    assert player.interrupt() == 0
+    assert {seconds(message) for message in odometry} < set(stamps)
 
 
 def test_the_demo_prints_its_errors_and_needs_no_torch(tmp_path):

@@ -94,6 +94,16 @@ def test_late_and_slow_detections_are_used_at_their_own_stamp(robot):
     assert place(robot.drive(sensors, rate=50)) == pytest.approx(scenes.CAR, abs=0.01)
 
 
+def test_detections_stamped_in_the_future_do_not_shut_out_the_rest(robot):
+    def sensors(elapsed, start):
+        if elapsed == 0:  # what a slow detector sends just after a bag has looped
+            yield from ((robot.positions, scenes.positions(at, start)) for at in (59.8, 59.9))
+        yield from robot.plain(elapsed, start)
+
+    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
+    assert robot.bench.wait_for_figure("dropped: detections stamped in the future", 2) == 2
+
+
 def test_a_pose_beside_a_box_is_used_and_the_mounting_applied(robot):
     def sensors(elapsed, start):
         seen = scenes.car_seen(elapsed, scenes.MOUNTING)
