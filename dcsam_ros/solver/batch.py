@@ -114,6 +114,10 @@ class Solution(Estimate):
             if settled and not changed:
                 self.status = "converged"
                 break
+        if self._options.require_constrained:
+            # Damping hides a singular system, so eliminate once without it.
+            with _explained():
+                self._active_graph().linearize(self.values).optimize()
 
     def _continuous_step(self) -> bool:
         """Lower the active factors' error (equation 7b). Return whether it is at a minimum."""

@@ -20,6 +20,8 @@ class SolverOptions:
     # `solve` only.
     #: End a continuous step when an iteration lowers its error by less than this share.
     tolerance: float = 1e-7
+    #: Raise if the final modes leave a variable undetermined. The check costs one linear solve.
+    require_constrained: bool = True
 
     # `Solver` only.
     #: Linearise a variable again when a coordinate is this far from its linearisation point.
