@@ -2,26 +2,29 @@
 dcsam:
   ros__parameters:
     keyframes:
-      interval: 0.5
-      min_distance: 0.2
-      min_angle: 0.2
+      interval: 1.0
+      min_distance: 0.4
+      min_angle: 0.4
     odometry:
       rotation_sigma: [0.001, 0.001, 0.03]
-      translation_sigma: [0.025, 0.025, 0.002]
+      translation_sigma: [0.012, 0.012, 0.002]
       turn_distance: 1.0
-      rotation_bias_sigma: [0.0, 0.0, 0.005]
-      turn_gain_sigma: 0.02
-      scale_sigma: 0.03
+      # Markers are always in view and fix the heading, so a bias would only cost time.
+      rotation_bias_sigma: [0.0, 0.0, 0.0]
+      turn_gain_sigma: 0.0
+      alignment_sigma: 0.0
+      # Wheels measure distance better than a floor camera does, so it must not correct them.
+      scale_sigma: 0.0
     objects:
       classes: [disc]
       heights: [0.1]
       max_range: 6.0
     sightings:
-      range_sigma: 0.02
-      range_fraction: 0.015
-      lateral_sigma: 0.02
-      bearing_sigma: 0.005
-      shared_sigma: 0.03
+      range_sigma: 0.05
+      range_fraction: 0.005
+      lateral_sigma: 0.04
+      bearing_sigma: 0.0
+      shared_sigma: 0.05
     tracking:
       min_sightings: 2
       max_gap: 2.0

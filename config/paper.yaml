@@ -9,6 +9,7 @@ dcsam:
       rotation_bias_sigma: [0.0, 0.0, 0.0]
       turn_gain_sigma: 0.0
       scale_sigma: 0.0
+      alignment_sigma: 0.0
     objects:
       classes: [car, truck]
       max_range: 30.0

@@ -3,8 +3,10 @@ dcsam:
   ros__parameters:
     keyframes:
       interval: 1.0
+      min_distance: 3.0
+      min_angle: 0.3
     odometry:
-      rotation_sigma: [0.0005, 0.0005, 0.005]
+      rotation_sigma: [0.0005, 0.0005, 0.015]
       translation_sigma: [0.03, 0.03, 0.005]
       turn_distance: 10.0
       rotation_bias_sigma: [0.0, 0.0, 0.002]
@@ -25,10 +27,10 @@ dcsam:
       max_gap: 2.0
       speed_sigma: 0.0
     association:
-      new_density: 0.003
+      new_density: 0.006
     closure:
       pattern_length: 100.0
       min_loop: 40.0
       min_matches: 3
-      coverage: 3.0
+      coverage: 5.0
       max_radius: 60.0

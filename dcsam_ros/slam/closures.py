@@ -5,117 +5,126 @@ from typing import Any
 
 import numpy as np
 
-from dcsam_ros.slam.association import MISS_PENALTY, Pair, PatternMatch
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.graph import Graph
 from dcsam_ros.slam.keyframes import Keyframe, Keyframes
-from dcsam_ros.slam.objects import MapObject, ObjectMap
+from dcsam_ros.slam.objects import MapObject, ObjectMap, Pair
+from dcsam_ros.slam.patterns import MISS_PENALTY, PatternMatch
 from dcsam_ros.slam.results import LoopClosure
 from dcsam_ros.solver import Component, Discrete, DiscreteFactor, HybridFactor
 
-OFF, ON = 0, 1
+ON = 1
 MATCH_CREDIT = 1.0  # log odds for each later object that the closure predicts
-# What a link may cost before it counts against its closure: its mean, and as much again.
-EXPECTED_ERROR = 3.0
+LINK_ALLOWANCE = 0.5  # error that a link may have before it counts against its closure
 
 
 @dataclass(eq=False)
 class Trial:
-    number: int
     switch: Discrete
     keyframe: Keyframe
     old_keyframe: Keyframe
     odds: float  # log odds from the pattern and from the objects seen since
     prior: Any = None
     links: dict[Pair, HybridFactor] = field(default_factory=dict)
-    judged: set[int] = field(default_factory=set)  # objects already counted as missed
+    missed: set[int] = field(default_factory=set)  # objects already counted against it
 
 
 class Closures:
+    """Later matches and misses count for the newest trial, on whose correction they rest."""
+
     def __init__(
         self, config: Config, graph: Graph, keyframes: Keyframes, objects: ObjectMap
     ) -> None:
-        self.trial: Trial | None = None
+        self.trials: list[Trial] = []
         self._config = config
         self._graph = graph
         self._keyframes = keyframes
         self._objects = objects
         self._decided: list[LoopClosure] = []
+        self._rejected: set[tuple[int, int]] = set()
 
     def duplicates(self) -> set[int]:
-        """The objects that the closure on trial takes for older ones."""
-        return {new.id for new, _ in self.trial.links} if self.trial else set()
+        """The objects that closures on trial take for older ones."""
+        return {new.id for trial in self.trials for new, _ in trial.links}
 
     def all(self) -> list[LoopClosure]:
-        return self._decided + ([self._report(self.trial)] if self.trial else [])
+        reports = self._decided + [self._report(trial) for trial in self.trials]
+        return sorted(reports, key=lambda closure: closure.keyframe)
 
-    def propose(self, match: PatternMatch) -> None:
-        """Put a matched pattern on trial, with its switch on."""
-        number = len(self._decided)
+    def propose(self, match: PatternMatch) -> bool:
+        """Put a matched pattern on trial with its switch on, unless it has failed before."""
+        if 2 * sum((new.id, old.id) in self._rejected for new, old in match.pairs) > len(
+            match.pairs
+        ):
+            return False
+        switch = Discrete(f"closure {len(self._decided) + len(self.trials)}", 2)
         odds = min(match.margin, self._config.closure.confirm_odds / 2)
-        old_keyframe = match.pairs[0][1].first_seen
-        switch = Discrete(f"closure {number}", 2)
-        self.trial = Trial(number, switch, self._keyframes.newest, old_keyframe, odds)
+        new, old = match.pairs[0]
+        trial = Trial(switch, new.last_seen, old.visits[0].last_seen, odds)
+        self.trials.append(trial)
         for pair in match.pairs:
-            self._link(self.trial, pair)
-        self._weigh(self.trial, 0.0)
-        self._graph.guess(switch, ON)
+            self._link(trial, pair)
+        self._weigh(trial, 0.0)
+        return True
 
     def support(self, pair: Pair) -> None:
-        """Add a match that rests on the closure on trial, so that both stand or fall together."""
-        assert self.trial is not None
-        self._link(self.trial, pair)
-        refund = MISS_PENALTY * (pair[0].id in self.trial.judged)
-        self._weigh(self.trial, MATCH_CREDIT + refund)
+        """Add a match under the newest switch, so that both stand or fall together."""
+        trial = self.trials[-1]
+        self._link(trial, pair)
+        self._weigh(trial, MATCH_CREDIT + MISS_PENALTY * (pair[0].id in trial.missed))
 
     def doubt(self, thing: MapObject) -> None:
-        """Count an object that the closure on trial should have matched and did not."""
-        assert self.trial is not None
-        self.trial.judged.add(thing.id)
-        self._weigh(self.trial, -MISS_PENALTY)
+        """Count an object that the newest closure should have matched and did not."""
+        trial = self.trials[-1]
+        trial.missed.add(thing.id)
+        self._weigh(trial, -MISS_PENALTY)
 
     def release(self, thing: MapObject) -> None:
         """Drop the links of an object that is about to change."""
-        for pair in list(self.trial.links) if self.trial else []:
-            if self.trial and thing in pair:
-                self._graph.remove(self.trial.links.pop(pair))
+        for trial in self.trials:
+            for pair in [pair for pair in trial.links if thing in pair]:
+                self._graph.remove(trial.links.pop(pair))
 
     def review(self, final: bool = False) -> bool:
-        """End the trial if it is decided or has run its course. Returns whether it ended."""
-        trial, config = self.trial, self._config.closure
-        if trial is None:
-            return False
-        report = self._report(trial)
-        travelled = self._keyframes.newest.travelled - trial.keyframe.travelled
-        over = final or trial.odds >= config.confirm_odds or travelled > config.pattern_length
-        if report.accepted and not over:
-            return False
-        self.trial = None
-        self._decided.append(report)
-        self._graph.remove(trial.prior, *trial.links.values())
-        for new, old in trial.links:
-            if not report.accepted:
-                new.refused |= {visit.track.id for visit in old.visits}
-            else:
-                self._objects.merge(new, old)
-        return True
+        """End the trials that are decided or have run their course. Return whether any ended."""
+        config, ended = self._config.closure, []
+        for trial in self.trials:
+            report = self._report(trial)
+            travelled = self._keyframes.newest.travelled - trial.keyframe.travelled
+            over = final or trial.odds >= config.confirm_odds or travelled > config.pattern_length
+            if over or not report.accepted:
+                ended.append((trial, report))
+        for trial, report in ended:
+            self.trials.remove(trial)
+            self._decided.append(report)
+            self._graph.remove(trial.prior, *trial.links.values())
+            for new, old in trial.links:
+                if report.accepted:
+                    self.merge(new, old)
+                else:
+                    self._rejected.add((new.id, old.id))
+        return bool(ended)
+
+    def merge(self, one: MapObject, other: MapObject) -> None:
+        """Merge two objects for good. No link on trial may lead to the one that goes."""
+        self.release(max(one.current(), other.current(), key=lambda thing: thing.id))
+        self._objects.merge(one, other)
 
     def _link(self, trial: Trial, pair: Pair) -> None:
         new, old = pair
         links = [self._objects.link(visit, old) for visit in new.visits]
         # Off costs what links that fit would cost, so only a misfit speaks against the closure.
         normaliser = 1.5 * np.log(2 * np.pi * self._config.sightings.shared_sigma**2)
-        off = Component([], len(links) * (normaliser + EXPECTED_ERROR))
+        off = Component([], len(links) * (normaliser + LINK_ALLOWANCE))
         trial.links[pair] = HybridFactor(trial.switch, [off, Component(links)])
         self._graph.add(trial.links[pair])
+        self._graph.guess(trial.switch, ON)
 
     def _weigh(self, trial: Trial, evidence: float) -> None:
         trial.odds += evidence
         if trial.prior is not None:
             self._graph.remove(trial.prior)
-        # The allowance for well-fitting links is no evidence in itself, so it is taken back.
-        allowance = (EXPECTED_ERROR - 1.5) * sum(len(new.visits) for new, _ in trial.links)
-        trial.prior = DiscreteFactor.from_costs([trial.switch], [trial.odds - allowance, 0.0])
+        trial.prior = DiscreteFactor.from_costs([trial.switch], [trial.odds, 0.0])
         self._graph.add(trial.prior)
 
     def _report(self, trial: Trial) -> LoopClosure:

@@ -34,6 +34,9 @@ class OdometryConfig(Settings):
     scale_sigma: float = setting(
         0.007, "Expected relative error of distances; 0 leaves it unestimated."
     )
+    alignment_sigma: float = setting(
+        0.015, "Expected error of the detector's mounting, in radians; 0 leaves it unestimated."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,7 +81,7 @@ class SightingConfig(Settings):
         0.12, "How much heights vary within a class: an error that an object's boxes all share."
     )
     box_depth: float = setting(
-        0.7, "How far an object's centre lies behind the face that its box shows, in heights."
+        1.2, "How far an object's centre lies behind the face that its box shows, in heights."
     )
     shared_sigma: float = setting(
         0.25, "Metres of error that all sightings in one pass share.", positive=True
@@ -108,7 +111,7 @@ class AssociationConfig(Settings):
         choices=("tracks", "paper"),
     )
     new_density: float = setting(
-        0.01,
+        0.004,
         "Likelihood threshold, per cubic metre: below it, an object is more likely a new one.",
         positive=True,
     )
@@ -131,7 +134,7 @@ class ClosureConfig(Settings):
     )
     min_matches: int = setting(4, "Fewest matched landmarks in a closure.", low=2)
     min_margin: float = setting(
-        4.0, "Log odds by which a match must beat both a rival match and no match."
+        3.0, "Log odds by which a match must beat both a rival match and no match."
     )
     confirm_odds: float = setting(
         8.0, "Log odds at which a closure's duplicates are merged; 0 merges with no switch."

@@ -8,7 +8,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.odometry import BIAS_SIZE
-from dcsam_ros.solver import Discrete, Solver, SolverOptions
+from dcsam_ros.solver import Discrete, HybridFactor, Solver, SolverOptions
 
 BIAS = gtsam.symbol("b", 0)
 
@@ -33,8 +33,12 @@ class Graph:
         """Positions are linearised again when they have moved by `resolution` metres."""
         point = [resolution] * 3
         # The bias enters its factors linearly.
-        thresholds = {"x": [0.01] * 3 + point, "l": point, "t": point, "b": [1e9] * BIAS_SIZE}
-        self.solver = Solver(SolverOptions(relinearize_threshold=thresholds))
+        thresholds = {"x": [0.02] * 3 + point, "l": point, "t": point, "b": [1e9] * BIAS_SIZE}
+        self.solver = Solver(
+            SolverOptions(
+                relinearize_threshold=thresholds, wildfire_threshold=1e-3, discrete_window=40
+            )
+        )
         self._added: dict[int, Any] = {}
         self._removed: list[Any] = []
         self._values = gtsam.Values()
@@ -48,9 +52,14 @@ class Graph:
         self._added.update((id(factor), factor) for factor in factors)
 
     def remove(self, *factors: Any) -> None:
-        self._removed += [factor for factor in factors if self._added.pop(id(factor), None) is None]
+        for factor in factors:
+            if self._added.pop(id(factor), None) is None:
+                self._removed.append(factor)
+            elif isinstance(factor, HybridFactor):
+                self._guess.pop(factor.variables[0], None)
 
     def guess(self, variable: Discrete, mode: int) -> None:
+        """Hold a mode until the next solve has settled, so that it gets a fair hearing."""
         self._guess[variable] = mode
 
     def solve(self) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.slam.calibration import Calibration
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.geometry import inverse
+from dcsam_ros.slam.geometry import inverse, rotated
 from dcsam_ros.slam.graph import BIAS, Graph, pose_key
 from dcsam_ros.slam.odometry import (
     BIAS_SIZE,
@@ -36,6 +37,7 @@ class Keyframes:
     def __init__(self, config: Config, graph: Graph) -> None:
         self.all: list[Keyframe] = []
         self.world_T_newest = gtsam.Pose3()  # predicted until the graph is solved
+        self.calibration = Calibration(graph)
         self._config = config
         self._graph = graph
         # The latest pose that came with noise of its own, and all such noise since the keyframe.
@@ -72,11 +74,23 @@ class Keyframes:
         travelled = last.travelled + distance
         self.all.append(Keyframe(last.index + 1, frame.stamp, frame.odom_T_body, travelled))
 
+    def covariance(self) -> Array:
+        """Of the newest keyframe: rotation first, in its body frame."""
+        return self._graph.solver.covariance(pose_key(self.newest.index))
+
+    def scale_covariance(self, position: Array) -> Array:
+        """The part of a position's covariance that comes from the uncertain scale."""
+        shift = self._config.odometry.scale_sigma * (position - self.all[0].odom_T_body[:3, 3])
+        return self.calibration.scale_variance * np.outer(shift, shift)
+
     def correction(self) -> Correction:
         newest = self.newest
         self.world_T_newest = self._graph.pose(newest.index)
         world_T_odom = self.world_T_newest.matrix() @ inverse(newest.odom_T_body)
-        covariance = self._graph.solver.covariance(pose_key(newest.index))
+        world_T_body, covariance = self.world_T_newest.matrix(), self.covariance()
+        covariance[3:, 3:] += rotated(
+            inverse(world_T_body), self.scale_covariance(world_T_body[:3, 3])
+        )
         return Correction(
             newest.stamp, world_T_odom, newest.odom_T_body, covariance, self._config.odometry
         )
@@ -108,13 +122,10 @@ class Keyframes:
     def _start(self, frame: Frame) -> None:
         self.world_T_newest = gtsam.Pose3(frame.odom_T_body)
         anchor = gtsam.noiseModel.Isotropic.Sigma(6, MIN_SIGMA)
-        unit = gtsam.noiseModel.Unit.Create(BIAS_SIZE)
         self._graph.insert(pose_key(0), self.world_T_newest)
         self._graph.insert(BIAS, np.zeros(BIAS_SIZE))
-        self._graph.add(
-            gtsam.PriorFactorPose3(pose_key(0), self.world_T_newest, anchor),
-            gtsam.PriorFactorVector(BIAS, np.zeros(BIAS_SIZE), unit),
-        )
+        self._graph.add(gtsam.PriorFactorPose3(pose_key(0), self.world_T_newest, anchor))
+        self.calibration.publish()
         self.all.append(Keyframe(0, frame.stamp, frame.odom_T_body, 0.0))
 
     def _reported_noise(self, frame: Frame) -> Array:

@@ -3,13 +3,15 @@
 from collections import Counter
 from itertools import islice, takewhile
 
-from dcsam_ros.slam.association import MAX_QUERIES, Associator
+from dcsam_ros.slam.association import MAX_QUERIES, assign
 from dcsam_ros.slam.classes import ClassModel
 from dcsam_ros.slam.closures import Closures
 from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.filters import PARKED
 from dcsam_ros.slam.graph import Graph, landmark_key
 from dcsam_ros.slam.keyframes import Keyframes
 from dcsam_ros.slam.objects import MapObject, ObjectMap
+from dcsam_ros.slam.patterns import PatternMatcher
 from dcsam_ros.slam.results import Landmark, LoopClosure
 from dcsam_ros.slam.sequencer import View
 from dcsam_ros.slam.tracking import Tracker
@@ -27,10 +29,11 @@ class TrackingMapper:
         self._config = config
         self._classes = classes
         self._graph = graph
+        self._keyframes = keyframes
         self._counts = counts
         self._tracker = Tracker(config)
         self._map = ObjectMap(config.sightings, graph, keyframes)
-        self._associator = Associator(config, graph, keyframes, self._map)
+        self._patterns = PatternMatcher(config, keyframes, self._map)
         self._closures = Closures(config, graph, keyframes, self._map)
 
     def observe(self, view: View) -> None:
@@ -38,22 +41,23 @@ class TrackingMapper:
 
     def update(self, stamp: float) -> None:
         seen = self._measure()
+        self._calibrate(stamp)
         self._graph.solve()
         self._review()
         self._assign(seen)
-        if self._closures.trial:
-            self._count_misses(stamp)
-        elif match := self._associator.match_pattern():
-            self._closures.propose(match)
+        self._count_misses(stamp)
+        match = self._patterns.match(self._closures.duplicates())
+        if match and self._closures.propose(match):
             self._graph.solve()
-            self._associator.index.invalidate()
+            self._map.index.invalidate()
             self._assign(list(islice(self._map.latest(), 2 * MAX_QUERIES)))
 
     def finish(self) -> None:
         """Decide the open closure, then merge the duplicates that only hindsight reveals."""
         self._review(final=True)
+        self._keyframes.calibration.publish()
         self._graph.converge()
-        self._associator.index.invalidate()
+        self._map.index.invalidate()
         self._assign(list(self._map.latest()))
         self._graph.converge()
         self._review()
@@ -64,7 +68,8 @@ class TrackingMapper:
             Landmark(
                 thing.id,
                 position,
-                self._graph.solver.covariance(landmark_key(thing.id)),
+                self._graph.solver.covariance(landmark_key(thing.id))
+                + self._keyframes.scale_covariance(position),
                 self._classes.named(thing.probabilities),
                 sum(visit.track.sightings for visit in thing.visits),
             )
@@ -87,8 +92,7 @@ class TrackingMapper:
     def _measure(self) -> list[MapObject]:
         """Put parked tracks into the graph, take moving ones out, and return the objects seen."""
         parked = []
-        for track in self._tracker.take_changed():
-            self._map.record(track)
+        for track in self._tracker.measure(self._keyframes.newest):
             if self._tracker.is_parked(track):
                 self._map.place(track)
                 parked.append(track)
@@ -98,6 +102,16 @@ class TrackingMapper:
                 self._counts["landmarks withdrawn as moving"] += 1
         return list(dict.fromkeys(filter(None, (self._map.owner(track.id) for track in parked))))
 
+    def _calibrate(self, stamp: float) -> None:
+        for track in self._tracker.take_ended(stamp):
+            # Boxes take their scale from the odometry, so they cannot check it.
+            if not track.boxes:
+                # Objects in view together share the odometry's noise, and so share one vote.
+                weight = track.sightings / track.company
+                self._keyframes.calibration.learn(
+                    track.state[PARKED], track.covariance[PARKED], weight
+                )
+
     def _review(self, final: bool = False) -> None:
         """Act on what the solver has decided about earlier matches."""
         if undone := self._map.split_outliers(self._graph.take_switched()):
@@ -105,29 +119,29 @@ class TrackingMapper:
             self._graph.solve()
         if self._closures.review(final):
             self._graph.solve()
-            self._associator.index.invalidate()
+            self._map.index.invalidate()
 
     def _assign(self, things: list[MapObject]) -> None:
         for start in range(0, len(things), MAX_QUERIES):
             batch = dict.fromkeys(thing.current() for thing in things[start : start + MAX_QUERIES])
             queries = [thing for thing in batch if thing.visits]
-            for new, old in self._associator.assign(queries, self._closures.duplicates()):
-                if self._closures.trial and self._associator.is_old(old):
+            taken = self._closures.duplicates()
+            for new, old in assign(queries, self._map, taken, self._config.association):
+                if self._closures.trials and self._patterns.is_old(old):
                     self._closures.support((new, old))
                 else:
-                    self._closures.release(max(new, old, key=lambda thing: thing.id))
-                    self._map.merge(new, old)
+                    self._closures.merge(new, old)
             self._graph.solve()
 
     def _count_misses(self, stamp: float) -> None:
-        """Hold against the closure on trial each object that has passed by without a partner."""
-        trial = self._closures.trial
-        assert trial is not None
-        settled = trial.judged | self._closures.duplicates()
+        """Hold against the newest closure each object that has passed by without a partner."""
+        if not self._closures.trials:
+            return
+        trial = self._closures.trials[-1]
+        settled = trial.missed | self._closures.duplicates()
         since = takewhile(lambda t: t.last_seen.index > trial.keyframe.index, self._map.latest())
         for thing in since:
             passed = stamp - thing.last_seen.stamp > self._config.tracking.max_gap
-            lone = thing.id not in settled and not self._associator.is_old(thing)
-            if passed and lone and self._associator.is_missed(thing):
+            if passed and thing.id not in settled and self._patterns.is_missed(thing):
                 self._closures.doubt(thing)
         self._graph.solve()

@@ -1,65 +1,46 @@
 """What one keyframe knows of one object, and the factors that say so."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import gtsam
 import numpy as np
 
-from dcsam_ros.arrays import Array, Transform
-from dcsam_ros.slam.geometry import apply, rotated
-from dcsam_ros.slam.sightings import MIN_RANGE, Sighting
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.graph import pose_key
+from dcsam_ros.slam.sightings import MIN_RANGE
 from dcsam_ros.solver import Component, MaxMixture
 
-# Sightings from nearly one viewpoint repeat their errors, so they count as this many at most.
-INDEPENDENT_SIGHTINGS = 3
 # The null hypothesis is the same measurement with noise this many times as wide.
 NULL_WIDTH = 10.0
-NULL = 1
+INLIER, NULL = 0, 1
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """A weighted mean of sightings, in a keyframe's body frame."""
+    """An object's position in a keyframe's body frame."""
 
+    keyframe: int
     point: Array
-    information: Array
-    sightings: int
+    covariance: Array
 
-    @classmethod
-    def of(cls, point: Array, covariance: Array, body_T_odom: Transform) -> Self:
-        return cls(apply(body_T_odom, point), np.linalg.inv(rotated(body_T_odom, covariance)), 1)
-
-    @classmethod
-    def fused(
-        cls, sightings: Sequence[Sighting], body_T_odom: Transform, earlier: Self | None = None
-    ) -> Self:
-        points = apply(body_T_odom, np.array([s.point for s in sightings]))
-        weights = np.linalg.inv(rotated(body_T_odom, np.array([s.covariance for s in sightings])))
-        information, weighted = weights.sum(0), np.einsum("nab,nb->a", weights, points)
-        count = len(sightings)
-        if earlier:
-            information += earlier.information
-            weighted += earlier.information @ earlier.point
-            count += earlier.sightings
-        return cls(np.linalg.solve(information, weighted), information, count)
+    @property
+    def distance(self) -> float:
+        return max(float(np.linalg.norm(self.point)), MIN_RANGE)
 
     def bearing_range(self) -> tuple[gtsam.Unit3, float, Array]:
         """Bearing, range, and the sigmas of both bearing axes and of the range."""
-        distance = max(float(np.linalg.norm(self.point)), MIN_RANGE)
+        distance = self.distance
         ray = self.point / distance if distance > MIN_RANGE else np.array([1.0, 0.0, 0.0])
-        covariance = np.linalg.inv(self.information) * max(
-            1, self.sightings / INDEPENDENT_SIGHTINGS
-        )
-        along = ray @ covariance @ ray
+        along = ray @ self.covariance @ ray
         # GTSAM's tangent basis turns with the estimate, so both bearing axes get one sigma.
-        across = (np.trace(covariance) - along) / 2 / distance**2
+        across = (np.trace(self.covariance) - along) / 2 / distance**2
         return gtsam.Unit3(ray), distance, np.sqrt([across, across, along])
 
-    def factor(self, pose: int, point: int, outlier_probability: float) -> Any:
-        bearing, distance, sigmas = self.bearing_range()
+    def factor(self, point: int, outlier_probability: float) -> Any:
+        pose, (bearing, distance, sigmas) = pose_key(self.keyframe), self.bearing_range()
         return with_null(
             lambda noise: gtsam.BearingRangeFactor3D(pose, point, bearing, distance, noise),
             sigmas,

@@ -5,7 +5,7 @@ appeared to be during that pass. One factor, with the shared error as its noise,
 the object. Associating a track is then a matter of where that one factor leads.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
@@ -16,15 +16,13 @@ import numpy as np
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.classes import posterior
 from dcsam_ros.slam.config import SightingConfig
-from dcsam_ros.slam.geometry import inverse
-from dcsam_ros.slam.graph import Graph, landmark_key, pose_key, track_key
+from dcsam_ros.slam.graph import Graph, landmark_key, track_key
+from dcsam_ros.slam.index import LandmarkIndex
 from dcsam_ros.slam.keyframes import Keyframe, Keyframes
-from dcsam_ros.slam.measurements import NULL, Measurement, with_null
+from dcsam_ros.slam.matching import Marginal
+from dcsam_ros.slam.measurements import INLIER, NULL, Measurement, with_null
 from dcsam_ros.slam.tracking import Track
 from dcsam_ros.solver import Discrete, MaxMixture
-
-# A track that follows a vehicle for miles keeps only its latest keyframes.
-MAX_UNMAPPED_MEASUREMENTS = 30
 
 
 @dataclass(eq=False)
@@ -34,7 +32,7 @@ class Visit:
     track: Track
     first_seen: Keyframe
     last_seen: Keyframe
-    factors: dict[int, tuple[Measurement, Any]] = field(default_factory=dict)  # by keyframe
+    factors: dict[Measurement, Any] = field(default_factory=dict)
     link: Any = None
 
 
@@ -61,9 +59,13 @@ class MapObject:
         return posterior(np.sum([visit.track.class_evidence for visit in self.visits], axis=0))
 
 
+Pair = tuple[MapObject, MapObject]
+
+
 class ObjectMap:
     def __init__(self, config: SightingConfig, graph: Graph, keyframes: Keyframes) -> None:
         self.objects: dict[int, MapObject] = {}
+        self.index = LandmarkIndex(graph, self.objects)
         self._config = config
         self._graph = graph
         self._keyframes = keyframes
@@ -84,28 +86,22 @@ class ObjectMap:
                 seen.add(owner.id)
                 yield owner
 
+    def positions(self, things: Iterable[MapObject]) -> Array:
+        return self._graph.positions(thing.id for thing in things)
+
+    def near(self, points: Array, radius: float) -> list[MapObject]:
+        """The objects within `radius` of any of the points, the nearest first."""
+        return [self.objects[i] for i in self.index.near(points, radius)]
+
+    def marginal(self, things: list[MapObject]) -> Marginal:
+        keys = [landmark_key(thing.id) for thing in things]
+        blocks = self._graph.solver.covariance(*keys).reshape(len(keys), 3, len(keys), 3)
+        return Marginal(self._graph.points(keys), blocks.swapaxes(1, 2))
+
     def exclusions(self, thing: MapObject) -> set[int]:
         """The objects that this one cannot be: itself, and all that shared a frame with it."""
         tracks = thing.refused.union(*(visit.track.rivals for visit in thing.visits))
         return {self._owners[track].id for track in tracks if track in self._owners}
-
-    def record(self, track: Track) -> None:
-        """Turn a track's new sightings into a measurement from the newest keyframe."""
-        keyframe = self._keyframes.newest
-        body_T_odom = inverse(keyframe.odom_T_body)
-        positions = [sighting for sighting in track.unused if not sighting.from_box]
-        track.unused = []
-        if positions:
-            if not track.has_depth:
-                track.measurements, track.has_depth = {}, True
-            earlier = track.measurements.get(keyframe.index)
-            track.measurements[keyframe.index] = Measurement.fused(positions, body_T_odom, earlier)
-        elif not track.has_depth:
-            # Boxes get their scale from the odometry, so they cannot also correct it: the whole
-            # track is one measurement.
-            track.measurements = {keyframe.index: Measurement.of(*track.parked_at(), body_T_odom)}
-        if track.id not in self._visits and len(track.measurements) > MAX_UNMAPPED_MEASUREMENTS:
-            del track.measurements[min(track.measurements)]
 
     def place(self, track: Track) -> None:
         """Bring the graph up to date with a parked track, as a new object if it has none."""
@@ -113,28 +109,23 @@ class ObjectMap:
         visit = self._visits.pop(track.id, None)
         if visit is None:
             visit = Visit(track, newest, newest)
-            body_T_odom = inverse(newest.odom_T_body)
-            point = Measurement.of(*track.parked_at(), body_T_odom).point
-            position = self._keyframes.world_T_newest.transformFrom(point)
+            position = self._keyframes.world_T_newest.transformFrom(track.measurements[-1].point)
             self._graph.insert(track_key(track.id), position)
             self._found(visit, position)
         self._visits[track.id] = visit
         visit.last_seen = newest
-        for keyframe, (measurement, factor) in list(visit.factors.items()):
-            if track.measurements.get(keyframe) is not measurement:
-                self._graph.remove(factor)
-                del visit.factors[keyframe]
-        for keyframe, measurement in track.measurements.items():
-            if keyframe not in visit.factors:
-                keys = pose_key(keyframe), track_key(track.id)
-                factor = measurement.factor(*keys, self._config.outlier_probability)
-                visit.factors[keyframe] = measurement, factor
-                self._graph.add(factor)
+        for measurement in visit.factors.keys() - track.measurements:
+            self._graph.remove(visit.factors.pop(measurement))
+        for measurement in track.measurements:
+            if measurement not in visit.factors:
+                factor = measurement.factor(track_key(track.id), self._config.outlier_probability)
+                visit.factors[measurement] = factor
+                self._add(factor)
 
     def withdraw(self, track: Track) -> None:
         """Take a track that has turned out to move out of the graph."""
         visit = self._visits.pop(track.id)
-        self._graph.remove(*(factor for _, factor in visit.factors.values()))
+        self._graph.remove(*visit.factors.values())
         self._detach(visit)
 
     def merge(self, one: MapObject, other: MapObject) -> None:
@@ -171,6 +162,11 @@ class ObjectMap:
             outlier_probability,
         )
 
+    def _add(self, factor: Any) -> None:
+        self._graph.add(factor)
+        if isinstance(factor, MaxMixture):
+            self._graph.guess(factor.variable, INLIER)
+
     def _found(self, visit: Visit, position: Array) -> MapObject:
         thing = MapObject(next(self._ids))
         self.objects[thing.id] = thing
@@ -180,7 +176,7 @@ class ObjectMap:
 
     def _attach(self, visit: Visit, thing: MapObject, outlier_probability: float) -> None:
         visit.link = self.link(visit, thing, outlier_probability)
-        self._graph.add(visit.link)
+        self._add(visit.link)
         thing.visits.append(visit)
         self._owners[visit.track.id] = thing
         if isinstance(visit.link, MaxMixture):

@@ -7,10 +7,13 @@ import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import OdometryConfig
-from dcsam_ros.slam.geometry import inverse
+from dcsam_ros.slam.geometry import inverse, skew
 
-# Drift per metre about three axes, turn gain and scale, each in units of its prior sigma.
-BIAS_SIZE = 5
+# Drift per metre (3), turn gain, scale and misalignment (3), each in units of its prior sigma.
+BIAS_SIZE = 8
+SCALE = 4
+# The part of it that shows without a loop: scale and misalignment.
+LOCAL_BIAS = slice(SCALE, BIAS_SIZE)
 # Keeps a step with no motion from becoming a hard constraint.
 MIN_SIGMA = 1e-4
 
@@ -29,13 +32,26 @@ def carried(covariance: Array, step: gtsam.Pose3) -> Array:
     return adjoint @ covariance @ adjoint.T
 
 
+def point_jacobian(points: Array, odom_T_body: Transform) -> Array:
+    """How far an error of the pose makes fixed points seem to move (... x 3 x 6)."""
+    rotation = odom_T_body[:3, :3]
+    jacobian = np.empty((*points.shape, 6))
+    jacobian[..., :3] = skew(points - odom_T_body[:3, 3]) @ rotation
+    jacobian[..., 3:] = -rotation
+    return jacobian
+
+
 def bias_jacobian(step: gtsam.Pose3, config: OdometryConfig) -> Array:
     """How the true motion differs from a measured step for each unit of bias (6 x BIAS_SIZE)."""
     tangent = gtsam.Pose3.Logmap(step)
     jacobian = np.zeros((6, BIAS_SIZE))
     jacobian[:3, :3] = np.linalg.norm(tangent[3:]) * np.diag(config.rotation_bias_sigma)
     jacobian[:3, 3] = config.turn_gain_sigma * tangent[:3]
-    jacobian[3:, 4] = config.scale_sigma * step.rotation().unrotate(step.translation())
+    translation = step.rotation().unrotate(step.translation())
+    jacobian[3:, SCALE] = config.scale_sigma * translation
+    jacobian[:, SCALE + 1 :] = (
+        skew(np.array([tangent[:3], translation])).reshape(6, 3) * config.alignment_sigma
+    )
     return jacobian
 
 

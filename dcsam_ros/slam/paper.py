@@ -103,7 +103,7 @@ class PaperMapper:
         solver, pose = self._graph.solver, pose_key(self._keyframes.newest.index)
         points = np.array([s.point for s in sightings])
         noise = np.array([self._noise(s) for s in sightings])
-        sigma = widest_sigma(solver.covariance(pose)[3:, 3:]) + widest_sigma(noise).max()
+        sigma = widest_sigma(self._keyframes.covariance()[3:, 3:]) + widest_sigma(noise).max()
         radius = min(float(np.sqrt(GATE) * sigma), self._config.closure.max_radius)
         ids = self._index.near(world_T_body.transformFrom(points.T).T, radius)[:MAX_CANDIDATES]
         if not ids:
@@ -133,7 +133,7 @@ class PaperMapper:
         return landmark
 
     def _mix(self, sighting: Sighting, candidates: list[int]) -> Mixture:
-        measurement = Measurement(sighting.point, np.linalg.inv(self._noise(sighting)), 1)
+        measurement = Measurement(self._measured, sighting.point, self._noise(sighting))
         bearing, distance, sigmas = measurement.bearing_range()
         factor = semantic_bearing_range(
             pose_key(self._keyframes.newest.index),

@@ -43,7 +43,7 @@ class SemanticSlam:
         classes = ClassModel(config.objects)
         self._sensor = SensorModel(config, classes, self.counts)
         self._sequencer = Sequencer(config.max_detection_delay, self.counts)
-        graph = Graph(config.sightings.lateral_sigma)
+        graph = Graph(config.objects.max_range / 60)
         self._keyframes = Keyframes(config, graph)
         self._mapper = (
             PaperMapper(config, classes, graph, self._keyframes)

@@ -1,0 +1,109 @@
+"""Recognises the latest objects, as one pattern, among those of earlier passes."""
+
+from dataclasses import dataclass
+from itertools import islice, takewhile
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.association import MAX_CANDIDATES, prior_odds
+from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.geometry import GATE, widest_sigma
+from dcsam_ros.slam.keyframes import Keyframes
+from dcsam_ros.slam.matching import UNMATCHED, Hypotheses, search
+from dcsam_ros.slam.objects import MapObject, ObjectMap, Pair
+
+# Log odds against a match for each object that it puts among mapped ones without a partner.
+MISS_PENALTY = 1.5
+# `new_density` holds where this many objects stand within `coverage` of each other.
+USUAL_CROWD = 4
+DEBUG = None
+
+
+@dataclass(frozen=True)
+class PatternMatch:
+    pairs: list[Pair]  # the recent object first
+    margin: float  # log odds over the best rival, which may be no match at all
+
+
+class PatternMatcher:
+    def __init__(self, config: Config, keyframes: Keyframes, objects: ObjectMap) -> None:
+        self._config = config
+        self._keyframes = keyframes
+        self._objects = objects
+        self._tried: set[int] = set()
+
+    def is_old(self, thing: MapObject) -> bool:
+        """Whether the object was first seen on an earlier pass."""
+        travelled = self._keyframes.newest.travelled - thing.first_seen.travelled
+        return travelled > self._config.closure.min_loop
+
+    def match(self, taken: set[int]) -> PatternMatch | None:
+        """Search again if the pattern has grown. The objects in `taken` are matched already."""
+        config, objects = self._config.closure, self._objects
+        pattern = self._pattern(taken)
+        ids = {thing.id for thing in pattern}
+        if len(pattern) < config.min_matches or ids <= self._tried:
+            return None
+        self._tried = ids
+        sigma = float(widest_sigma(self._keyframes.covariance()[3:, 3:]))
+        radius = min(np.sqrt(GATE) * sigma + config.coverage, config.max_radius)
+        since = self._keyframes.newest.travelled - config.min_loop
+        nearby = objects.near(objects.positions(pattern), radius)
+        old = [t for t in nearby if t.last_seen.travelled < since and t.id not in taken | ids]
+        if len(old) < config.min_matches:
+            return None
+
+        things, size = pattern + old[:MAX_CANDIDATES], len(pattern)
+        marginal = objects.marginal(things)
+        odds = prior_odds(things, size, objects, self._config.association)
+        odds[:, :size] = -np.inf
+        # In a crowded street almost any shift finds partners, so a partner proves less.
+        crowd = (cdist(marginal.means[size:], marginal.means[size:]) <= config.coverage).sum(axis=1)
+        odds[:, size:] -= np.log(crowd / USUAL_CROWD)
+        hypotheses = search(marginal, odds)
+        best, margin = best_placement(hypotheses, config.coverage)
+        pairs = [(things[query], things[match]) for query, match in hypotheses.pairs(best)]
+        if DEBUG:
+            DEBUG(self, pattern, things, pairs, margin, hypotheses.scores[best], marginal, odds)
+        if len(pairs) < config.min_matches or margin < config.min_margin:
+            return None
+        return PatternMatch(pairs, margin)
+
+    def is_missed(self, thing: MapObject) -> bool:
+        """Whether a new object stands on ground that an earlier pass is known to have mapped."""
+        objects = self._objects
+        nearby = objects.near(objects.positions([thing]), self._config.closure.coverage)
+        neighbour = next(filter(self.is_old, nearby), None)
+        if neighbour is None or self.is_old(thing):
+            return False
+        spread = objects.marginal([thing, neighbour]).gaps(1)[1][0, 1]
+        return bool(widest_sigma(spread) <= self._config.association.tight_sigma)
+
+    def _pattern(self, taken: set[int]) -> list[MapObject]:
+        """The latest objects that no earlier pass is known to have seen."""
+        config = self._config.closure
+        since = self._keyframes.newest.travelled - config.pattern_length
+        recent = takewhile(lambda t: t.last_seen.travelled >= since, self._objects.latest())
+        new = (
+            thing
+            for thing in islice(recent, 2 * config.pattern_size)
+            if thing.id not in taken
+            and thing.last_seen.travelled - thing.first_seen.travelled <= config.min_loop
+        )
+        return list(islice(new, config.pattern_size))
+
+
+def best_placement(hypotheses: Hypotheses, coverage: float) -> tuple[int, float]:
+    """The best hypothesis, and its log odds over the best that puts the pattern elsewhere."""
+    size = hypotheses.matches.shape[1]
+    placed, mapped = hypotheses.means[:, :size], hypotheses.means[:, size:]
+    nearest = np.linalg.norm(placed[:, :, None] - mapped[:, None], axis=3).min(axis=2)
+    missed = (hypotheses.matches == UNMATCHED) & (nearest < coverage)
+    scores: Array = hypotheses.scores - MISS_PENALTY * missed.sum(axis=1)
+    best = int(np.argmax(scores))
+    matched = hypotheses.matches[best] != UNMATCHED
+    agreeing = (hypotheses.matches == hypotheses.matches[best])[:, matched].sum(axis=1)
+    rivals = scores[2 * agreeing < matched.sum()]
+    return best, float(scores[best] - rivals.max(initial=0.0))
