@@ -44,6 +44,7 @@ def _cycles(graph: PoseGraph) -> tuple[Indices, Residuals]:
     pairs = pairs[(pairs[:, 0] != pairs[:, 1]) & (pairs[:, 1] < len(closures))]
     pairs = closures[np.unique(np.sort(pairs), axis=0)]
     pairs = pairs[(chains[ends[pairs[:, 0]]] == chains[ends[pairs[:, 1]]]).all(axis=1)]
+    pairs = pairs[(ends[pairs[:, 0]] != ends[pairs[:, 1]]).any(axis=1)]  # A copy is no witness.
     if not len(pairs):
         return pairs, Residuals(np.zeros(0), np.zeros(0))
 

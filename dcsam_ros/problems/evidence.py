@@ -16,6 +16,8 @@ _TAIL = 3.0
 # Fewer closures than this say nothing about closures in general.
 _FEW = 5
 _PAIRS = 5000
+# The log of a growth in standard deviation that only an edge on no cycle shows.
+_UNCHECKED = 9.0
 
 
 class Residuals(NamedTuple):
@@ -82,10 +84,13 @@ def weigh(
 ) -> tuple[ClosureModel, Array]:
     """Fit the model to the graph's state. Return it and each edge's log odds of being true."""
     closures = ~graph.is_odometry
-    kept = np.flatnonzero(active & closures)
+    # Nothing can be said of the only link between two parts, or learnt from it.
+    unchecked = active & (residuals.log_volumes - log_volumes(graph) > _UNCHECKED * model.size)
+    kept = np.flatnonzero(active & closures & ~unchecked)
     if len(kept) >= _FEW:
         model = model.fitted(Residuals(residuals.distances[kept], residuals.log_volumes[kept]))
     evidence = model.evidence(residuals) + _placement(graph, poses, kept, model.reach)
+    evidence[unchecked] = 0
     priors = np.linspace(-5, 8, 27)[:, None]
     likelihoods = np.logaddexp(evidence[closures] + priors, 0) - np.logaddexp(priors, 0)
     prior = float(priors[likelihoods.sum(axis=1).argmax(), 0])

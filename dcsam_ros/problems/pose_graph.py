@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.cluster.hierarchy import DisjointSet
 
 from dcsam_ros.arrays import Array
+from dcsam_ros.errors import InputError
 from dcsam_ros.problems import rigid
 
 Indices: TypeAlias = NDArray[np.intp]
@@ -32,6 +33,20 @@ class PoseGraph:
     information: Array
     #: Vertices that must not move.
     fixed: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        count, (side, size) = len(self.ends), (3, 3) if self.planar else (4, 6)
+        shapes = {
+            "poses": (len(self.ids), side, side),
+            "ends": (count, 2),
+            "measurements": (count, side, side),
+            "information": (count, size, size),
+        }
+        for name, shape in shapes.items():
+            if (found := getattr(self, name).shape) != shape:
+                raise InputError(f"the graph's {name} has the shape {found}, not {shape}")
+        if not count or self.ends.min() < 0 or self.ends.max() >= len(self.ids):
+            raise InputError("a graph needs edges, whose ends are positions in ids")
 
     @property
     def planar(self) -> bool:
@@ -63,10 +78,10 @@ class PoseGraph:
         values = rigid.as_values(self.poses)
         return float(sum(factor.error(values) for factor in self.factors))
 
-    def connected(self, active: Mask) -> Mask:
+    def connected(self, active: Mask, preferred: Mask | bool = False) -> Mask:
         """Add the fewest further edges that join whatever the whole graph joins."""
         parts, active = DisjointSet(range(len(self.ids))), active.copy()
-        for edge in np.argsort(~active, kind="stable").tolist():
+        for edge in np.argsort(-2 * active - preferred, kind="stable").tolist():
             if parts.n_subsets == 1:
                 break
             active[edge] |= parts.merge(*self.ends[edge].tolist())

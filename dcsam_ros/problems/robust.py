@@ -21,13 +21,13 @@ from dcsam_ros.problems.cycles import consistent_groups
 from dcsam_ros.problems.evidence import ClosureModel, Residuals, log_volumes, weigh
 from dcsam_ros.problems.innovations import innovations
 from dcsam_ros.problems.pose_graph import Indices, Mask, PoseGraph
-from dcsam_ros.solver import Component, MaxMixture, SolverOptions, solve
+from dcsam_ros.solver import Component, MaxMixture, Solution, SolverOptions, solve
 
 _OPTIONS = SolverOptions(
-    max_continuous_iterations=30, max_iterations=3, tolerance=1e-6, require_constrained=False
+    max_continuous_iterations=30, max_iterations=2, tolerance=1e-6, require_constrained=False
 )
 # A start that needs longer than this has false closures in it.
-_BRIEFLY = replace(_OPTIONS, max_continuous_iterations=10, max_iterations=2)
+_BRIEFLY = replace(_OPTIONS, max_continuous_iterations=6, max_iterations=1)
 _MAX_ROUNDS = 60
 # A trial solves the whole graph, so large graphs get few: this many edges in all.
 _TRIAL_EDGES = 50_000
@@ -68,8 +68,7 @@ def optimize_pose_graph(graph: PoseGraph) -> PoseGraphResult:
     else:
         fit = _explore(graph, _refine(graph, _start(graph)))
         kept, log_odds, start = fit.active, fit.log_odds, fit.values
-    factors = [*itertools.compress(graph.factors, kept), *graph.anchor_factors()]
-    values = solve(factors, start, replace(_OPTIONS, tolerance=1e-9)).values
+    values = _optimum(graph, kept, start, replace(_OPTIONS, tolerance=1e-9)).values
     poses = rigid.as_matrices(values, graph.planar)
     poses[list(graph.anchors)] = list(graph.anchors.values())
     probabilities = np.where(graph.is_odometry, 1.0, special.expit(log_odds))
@@ -91,7 +90,7 @@ def _start(graph: PoseGraph) -> _Fit:
 
 def _admit(graph: PoseGraph, groups: list[Indices], model: ClosureModel) -> _Fit:
     """Start from odometry, and let in the groups that fit what is in already, best first."""
-    fit = _fit(graph, graph.is_odometry, model)
+    fit = _fit(graph, graph.connected(graph.is_odometry, _with(graph.is_odometry, groups)), model)
     for step in range(_MAX_ROUNDS):
         odds = np.array([np.median(fit.log_odds[group]) for group in groups])
         odds -= fit.model.log_prior_odds
@@ -169,13 +168,24 @@ def _fit(
     solution = solve(factors + graph.anchor_factors(), start, options, guess)
     active[closures] = [solution.mode(switch.variable) for switch in switches.values()]
     error = solution.cost - limits[~active].sum()
-
     active = graph.connected(active)
+    if solution.status != "converged":  # The last switches have not had their effect.
+        solution = _optimum(graph, active, solution.values, replace(options, max_iterations=1))
+        error = solution.cost
+
     residuals = innovations(graph, solution.values, active)
     poses = rigid.as_matrices(solution.values, graph.planar)
     model, log_odds = weigh(graph, poses, active, residuals, model)
     freedom = model.size * max(active.sum() - len(graph.ids) + len(graph.anchors), 1)
     return _Fit(solution.values, active, model, residuals, log_odds, 2 * error / freedom)
+
+
+def _optimum(
+    graph: PoseGraph, active: Mask, start: gtsam.Values, options: SolverOptions
+) -> Solution:
+    return solve(
+        [*itertools.compress(graph.factors, active), *graph.anchor_factors()], start, options
+    )
 
 
 def _with(active: Mask, groups: list[Indices]) -> Mask:

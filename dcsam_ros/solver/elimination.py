@@ -49,6 +49,7 @@ def minimize(
     exact = not plan.held
     if not exact:
         tables = [Table(scope, np.minimum(costs, _FORBIDDEN)) for scope, costs in tables]
+        modes = _one_at_a_time(tables, modes)
     cost = total_cost(tables, modes)
     untried = set(range(len(sizes)))
     for _ in range(_MAX_PASSES):
@@ -64,7 +65,33 @@ def minimize(
         for variable in plan.held:
             times_held[variable] += 1
         plan = _plan(sizes, tables, max_table, times_held)
-    return modes, exact
+    return (modes if exact else _one_at_a_time(tables, modes)), exact
+
+
+def _one_at_a_time(tables: Sequence[Table], modes: list[int]) -> list[int]:
+    """Change single variables until no such change lowers the cost."""
+    modes, around, waiting = list(modes), _by_variable(tables), set(range(len(modes)))
+    while waiting:
+        variable = waiting.pop()
+        costs = _given_the_rest(variable, around[variable], modes)
+        # Beside a forbidden entry, rounding exceeds MIN_GAIN.
+        if (least := costs.min()) < costs[modes[variable]] - MIN_GAIN - 1e-14 * abs(least):
+            modes[variable] = int(costs.argmin())
+            waiting.update(other for table in around[variable] for other in table.scope)
+    return modes
+
+
+def _by_variable(tables: Sequence[Table]) -> dict[int, list[Table]]:
+    around: dict[int, list[Table]] = {}
+    for table in tables:
+        for variable in table.scope:
+            around.setdefault(variable, []).append(table)
+    return around
+
+
+def _given_the_rest(variable: int, tables: Sequence[Table], modes: Sequence[int]) -> Array:
+    slices = [_conditioned(table, set(table.scope) - {variable}, modes).costs for table in tables]
+    return np.asarray(sum(slices))
 
 
 def marginalize(
@@ -83,11 +110,9 @@ def marginalize(
             # Where the message is infinite, so is all of `costs` already.
             costs = costs + _soft_min(parent.costs, others) - np.nan_to_num(message, posinf=0.0)
         beliefs[scope[0]] = Table(scope, costs)
+    around = _by_variable(tables) if plan.held else {}
     for variable in plan.held:
-        local = [table for table in tables if variable in table.scope]
-        fixed = {v for table in local for v in table.scope} - {variable}
-        costs = np.sum([conditioned(table, fixed, modes).costs for table in local], axis=0)
-        beliefs[variable] = Table((variable,), costs)
+        beliefs[variable] = Table((variable,), _given_the_rest(variable, around[variable], modes))
     joints = (beliefs[variable].costs for variable in range(len(sizes)))
     return [probabilities(_soft_min(costs, tuple(range(1, costs.ndim)))) for costs in joints]
 
@@ -97,7 +122,7 @@ def probabilities(costs: Array) -> Array:
     return weights / weights.sum()
 
 
-def conditioned(table: Table, fixed: set[int], modes: Sequence[int]) -> Table:
+def _conditioned(table: Table, fixed: set[int], modes: Sequence[int]) -> Table:
     """Return the slice of the table at the modes of the fixed variables."""
     if fixed.isdisjoint(table.scope):
         return table
@@ -154,7 +179,7 @@ def _eliminate(
     rank = {variable: position for position, variable in enumerate(plan.order)}
     waiting: dict[int, list[Table]] = {variable: [] for variable in plan.order}
     for table in tables:
-        scope, costs = conditioned(table, plan.held, modes)
+        scope, costs = _conditioned(table, plan.held, modes)
         if len(scope) > 1:
             axes = sorted(range(len(scope)), key=[rank[v] for v in scope].__getitem__)
             scope, costs = tuple(scope[axis] for axis in axes), costs.transpose(axes)

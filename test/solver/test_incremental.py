@@ -326,3 +326,21 @@ def test_a_failed_update_names_the_variable_and_changes_nothing(message):
             assert solver.probabilities(variable) == pytest.approx(twin.probabilities(variable))
         for each in (solver, twin):
             each.update([prior(2, 6.0, 0.5), factors[5]], remove=[factors[5]])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_any_order_of_adding_and_removing_ends_at_a_local_optimum(seed):
+    rng = np.random.default_rng(seed)
+    factors, start, variables = models.random_problem(seed)
+    anchors, optional = factors[:4], factors[4:]
+    solver = solved(anchors, start, relinearize_threshold=1e-6)
+    for _ in range(15):
+        toggled = [factor for factor in optional if rng.random() < 0.3]
+        removed = [factor for factor in toggled if factor in solver]
+        solver.update([factor for factor in toggled if factor not in solver], remove=removed)
+
+        present, values = [factor for factor in factors if factor in solver], solver.estimate()
+        modes = {variable: solver.mode(variable) for variable in variables if variable in solver}
+        best = min(models.cost(present, values, m) for m in models.assignments(list(modes)))
+        assert solver.cost() == pytest.approx(best)
+        assert values.equals(models.optimum(present, start, modes), 1e-6)
