@@ -206,7 +206,7 @@ class Solver:
             result.iterations += 1
             visited.update(dict.fromkeys(changes))
             long_step = continuous.exchange(graph.accept(changes))
-            if settled := long_step or bool(guess) or (thorough and bool(changes)):
+            if settled := long_step or (thorough and bool(changes)):
                 result.converged = continuous.settle(thorough)
             if guess:
                 graph.expect_guess(guess)

@@ -193,7 +193,8 @@ def test_an_ordinary_update_is_one_linear_solve_and_scores_nothing_far_away():
         if i == 10:
             calls.clear()
         new = [between(i - 1, i, 1.0), MaxMixture([prior(i, i + 0.01), Component(cost=9.0)])]
-        assert solver.update(new, scalars({i: i})).linear_solves == 1
+        guess = {new[1].variable: 0} if i % 2 else None
+        assert solver.update(new, scalars({i: i + 0.05}), guess=guess).linear_solves == 1
     assert not calls
 
 
