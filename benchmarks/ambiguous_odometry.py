@@ -16,10 +16,11 @@ import numpy as np
 from dcsam_ros.problems import PoseGraph, resolve_odometry, rigid
 from dcsam_ros.solver import MaxMixture, Solver, SolverOptions
 
-# The noise, and HybridSmoother's settings, are those of GTSAM's own example on this set.
+# The noise, and HybridSmoother's settings, are those of GTSAM's own example on this set, but
+# it linearises again after every update: after every tenth, it is 36 m off even with no shuffling.
 NOISE = gtsam.noiseModel.Diagonal.Sigmas([0.05, 0.05, 0.01])
 ANCHOR = gtsam.PriorFactorPose2(0, gtsam.Pose2(), gtsam.noiseModel.Isotropic.Sigma(3, 1e-4))
-HYPOTHESES, UPDATE_EVERY, RELINEARIZE_EVERY = 10, 3, 10
+HYPOTHESES, UPDATE_EVERY = 10, 3
 
 
 def load(count, seed):
@@ -79,12 +80,11 @@ def hybrid_smoother(lines):
             modes.append(gtsam.symbol("m", second))
             factors = [gtsam.HybridNonlinearFactor((modes[-1], len(factors)), factors)]
         graph.push_back(factors[0])
-        if (closes or ambiguous) and (event := next(events)) % UPDATE_EVERY == 0:
+        if (closes or ambiguous) and next(events) % UPDATE_EVERY == 0:
             smoother.update(graph, values, HYPOTHESES)
             graph.resize(0)
-            if event % (UPDATE_EVERY * RELINEARIZE_EVERY) == 0:
-                smoother.relinearize()
-                values = gtsam.Values(smoother.linearizationPoint())
+            smoother.relinearize()
+            values = gtsam.Values(smoother.linearizationPoint())
     smoother.update(graph, values, HYPOTHESES)
     best = smoother.optimize()
     poses = rigid.as_matrices(values.retract(best.continuous()), True)

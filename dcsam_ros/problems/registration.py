@@ -31,7 +31,7 @@ _OPTIONS = SolverOptions(max_iterations=10, require_constrained=False)
 
 
 class Correspondences(CustomHybridFactor):
-    """Equation 15 on the Pose3 `key`, with a k-d tree for the discrete step.
+    """Equation 17 on the Pose3 `key`, with a k-d tree for the discrete step.
 
     Each source point's mode is the index of a target point, or -1 for an outlier, which costs as
     much as a match at `max_distance`.

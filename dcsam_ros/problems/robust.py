@@ -151,7 +151,7 @@ def _fit(
     start: gtsam.Values | None = None,
     options: SolverOptions = _OPTIONS,
 ) -> _Fit:
-    """Alternate from these switches (equation 17), then weigh each closure against the others."""
+    """Alternate from these switches (equation 19), then weigh each closure against the others."""
     active, closures = graph.connected(active), np.flatnonzero(~graph.is_odometry)
     if start is None:
         start = rigid.as_values(chordal_poses(graph, active))

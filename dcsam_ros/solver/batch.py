@@ -51,7 +51,7 @@ class Estimate:
         return self._graph.choices[factor].modes
 
     def probabilities(self, variable: Discrete) -> Array:
-        """Return the variable's marginal, given the values (equation 10a)."""
+        """Return the variable's marginal, given the values (equation 12a)."""
         if variable not in self._probabilities:
             self.mode(variable)
             region, _ = self._graph.discrete.region(variable, None)
@@ -59,7 +59,7 @@ class Estimate:
         return self._probabilities[variable].copy()
 
     def covariance(self, *keys: int) -> Array:
-        """Return the joint covariance in this order, given the modes (equation 13)."""
+        """Return the joint covariance in this order, given the modes (equation 15)."""
         if not keys or len(set(keys)) < len(keys):
             raise SolverError(f"a covariance needs distinct variables, not ({names(keys)})")
         marginals, constrained = self._laplace
@@ -83,7 +83,7 @@ class Estimate:
         return graph
 
     def _discrete_step(self, held: Mapping[Discrete, int]) -> bool:
-        """Take the best modes for the values (equation 7a). Return whether any changed."""
+        """Take the best modes for the values (equation 8a). Return whether any changed."""
         graph = self._graph
         graph.expect_guess(held)
         graph.moved(graph.watchers)
@@ -120,7 +120,7 @@ class Solution(Estimate):
                 self._active_graph().linearize(self.values).optimize()
 
     def _continuous_step(self) -> bool:
-        """Lower the active factors' error (equation 7b). Return whether it is at a minimum."""
+        """Lower the active factors' error (equation 8b). Return whether it is at a minimum."""
         graph, limit = self._active_graph(), self._options.max_continuous_iterations
         if graph.empty():
             return True

@@ -1,4 +1,4 @@
-"""The continuous subproblem (equation 7b) in iSAM2, which sees only the active factors."""
+"""The continuous subproblem (equation 8b) in iSAM2, which sees only the active factors."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence

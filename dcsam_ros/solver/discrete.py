@@ -1,4 +1,4 @@
-"""The discrete subproblem (equation 7a), solved again only where it has changed."""
+"""The discrete subproblem (equation 8a), solved again only where it has changed."""
 
 import math
 from collections.abc import Callable, Mapping

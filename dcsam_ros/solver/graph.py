@@ -200,7 +200,7 @@ class HybridGraph:
         return total
 
     def marginals(self, region: list[Discrete], values: gtsam.Values) -> dict[Discrete, Array]:
-        """Return the probabilities of a region's variables at `values` (equation 10a)."""
+        """Return the probabilities of a region's variables at `values` (equation 12a)."""
 
         def costs(term: Term) -> Array:
             return term.owner.costs(values) if isinstance(term.owner, HybridFactor) else term.costs

@@ -83,7 +83,7 @@ class Solver:
         return self._choices[factor].modes
 
     def probabilities(self, variable: Discrete) -> Array:
-        """Return the variable's marginal, given the continuous estimate (equation 10a)."""
+        """Return the variable's marginal, given the continuous estimate (equation 12a)."""
         if variable not in self._marginals:
             self.mode(variable)
             region, whole = self._graph.discrete.region(variable, self.options.discrete_window)
@@ -93,7 +93,7 @@ class Solver:
         return self._marginals[variable].copy()
 
     def covariance(self, *keys: int) -> Array:
-        """Return the joint covariance in this order, given the modes (equation 13)."""
+        """Return the joint covariance in this order, given the modes (equation 15)."""
         if not keys or len(self._known(keys)) < len(keys):
             raise SolverError(f"a covariance needs distinct variables, not ({names(keys)})")
         return self._continuous.covariance(keys)

@@ -1,4 +1,4 @@
-"""The semantic bearing-range factor (equations 19 and 20)."""
+"""The semantic bearing-range factor (equations 21 and 22)."""
 
 from collections.abc import Mapping
 
