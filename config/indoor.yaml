@@ -13,6 +13,7 @@ dcsam:
       rotation_bias_sigma: [0.0, 0.0, 0.0]
       turn_gain_sigma: 0.0
       alignment_sigma: 0.0
+      slope_sigma: 0.0
       # Wheels measure distance better than a floor camera does, so it must not correct them.
       scale_sigma: 0.0
     objects:

@@ -10,6 +10,7 @@ dcsam:
       turn_gain_sigma: 0.0
       scale_sigma: 0.0
       alignment_sigma: 0.0
+      slope_sigma: 0.0
     objects:
       classes: [car, truck]
       max_range: 30.0

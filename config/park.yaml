@@ -12,6 +12,7 @@ dcsam:
       rotation_bias_sigma: [0.0, 0.0, 0.002]
       turn_gain_sigma: 0.03
       scale_sigma: 0.01
+      slope_sigma: 0.0
     objects:
       classes: [tree]
       heights: [10.0]

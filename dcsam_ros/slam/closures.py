@@ -26,7 +26,8 @@ class Trial:
     odds: float  # log odds from the pattern and from the objects seen since
     prior: Any = None
     links: dict[Pair, HybridFactor] = field(default_factory=dict)
-    missed: set[int] = field(default_factory=set)  # objects already counted against it
+    judged: set[int] = field(default_factory=set)  # objects that passed without a partner
+    missed: set[int] = field(default_factory=set)  # those of them that count against it
 
 
 class Closures:

@@ -23,19 +23,22 @@ class OdometryConfig(Settings):
     translation_sigma: tuple[float, ...] = setting(
         (0.04, 0.04, 0.04), "Translation noise along body x, y, z, in metres per root metre."
     )
-    turn_distance: float = setting(10.0, "A turn of one radian adds the noise of this many metres.")
+    turn_distance: float = setting(20.0, "A turn of one radian adds the noise of this many metres.")
     rotation_bias_sigma: tuple[float, ...] = setting(
         (0.00015, 0.00015, 0.00015),
         "Expected steady drift about body x, y, z, in radians per metre; 0 leaves it unestimated.",
     )
     turn_gain_sigma: float = setting(
-        0.005, "Expected relative error of turn angles; 0 leaves it unestimated."
+        0.007, "Expected relative error of turn angles; 0 leaves it unestimated."
     )
     scale_sigma: float = setting(
         0.007, "Expected relative error of distances; 0 leaves it unestimated."
     )
     alignment_sigma: float = setting(
         0.015, "Expected error of the detector's mounting, in radians; 0 leaves it unestimated."
+    )
+    slope_sigma: float = setting(
+        0.04, "Typical slope of the ground, in radians; 0 does not assume a ground vehicle."
     )
 
     def __post_init__(self) -> None:

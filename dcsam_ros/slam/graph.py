@@ -11,6 +11,7 @@ from dcsam_ros.slam.odometry import BIAS_SIZE
 from dcsam_ros.solver import Discrete, HybridFactor, Solver, SolverOptions
 
 BIAS = gtsam.symbol("b", 0)
+UP = gtsam.symbol("u", 0)
 
 
 def pose_key(keyframe: int) -> int:
@@ -32,8 +33,9 @@ class Graph:
     def __init__(self, resolution: float) -> None:
         """Positions are linearised again when they have moved by `resolution` metres."""
         point = [resolution] * 3
-        # The bias enters its factors linearly.
-        thresholds = {"x": [0.02] * 3 + point, "l": point, "t": point, "b": [1e9] * BIAS_SIZE}
+        thresholds = {"x": [0.02] * 3 + point, "l": point, "t": point}
+        # These enter their factors linearly.
+        thresholds |= {"b": [1e9] * BIAS_SIZE, "u": [1e9] * 4}
         self.solver = Solver(
             SolverOptions(
                 relinearize_threshold=thresholds, wildfire_threshold=1e-3, discrete_window=40

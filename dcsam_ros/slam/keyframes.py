@@ -11,6 +11,7 @@ from dcsam_ros.slam.calibration import Calibration
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import inverse, rotated
 from dcsam_ros.slam.graph import BIAS, Graph, pose_key
+from dcsam_ros.slam.level import Level
 from dcsam_ros.slam.odometry import (
     BIAS_SIZE,
     MIN_SIGMA,
@@ -71,6 +72,7 @@ class Keyframes:
         keys = pose_key(last.index), pose_key(last.index + 1), BIAS
         self._graph.insert(keys[1], self.world_T_newest)
         self._graph.add(odometry_factor(keys, step, covariance, sensitivity))
+        self._level.add(last.index + 1, step)
         travelled = last.travelled + distance
         self.all.append(Keyframe(last.index + 1, frame.stamp, frame.odom_T_body, travelled))
 
@@ -126,6 +128,7 @@ class Keyframes:
         self._graph.insert(BIAS, np.zeros(BIAS_SIZE))
         self._graph.add(gtsam.PriorFactorPose3(pose_key(0), self.world_T_newest, anchor))
         self.calibration.publish()
+        self._level = Level(self._config.odometry, self._graph, self.world_T_newest)
         self.all.append(Keyframe(0, frame.stamp, frame.odom_T_body, 0.0))
 
     def _reported_noise(self, frame: Frame) -> Array:

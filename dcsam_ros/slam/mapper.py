@@ -127,7 +127,7 @@ class TrackingMapper:
             queries = [thing for thing in batch if thing.visits]
             taken = self._closures.duplicates()
             for new, old in assign(queries, self._map, taken, self._config.association):
-                if self._closures.trials and self._patterns.is_old(old):
+                if self._closures.trials and self._patterns.is_revisit(new, old):
                     self._closures.support((new, old))
                 else:
                     self._closures.merge(new, old)
@@ -138,10 +138,12 @@ class TrackingMapper:
         if not self._closures.trials:
             return
         trial = self._closures.trials[-1]
-        settled = trial.missed | self._closures.duplicates()
+        settled = trial.judged | self._closures.duplicates()
         since = takewhile(lambda t: t.last_seen.index > trial.keyframe.index, self._map.latest())
         for thing in since:
             passed = stamp - thing.last_seen.stamp > self._config.tracking.max_gap
-            if passed and thing.id not in settled and self._patterns.is_missed(thing):
-                self._closures.doubt(thing)
+            if passed and thing.id not in settled:
+                trial.judged.add(thing.id)
+                if self._patterns.is_missed(thing):
+                    self._closures.doubt(thing)
         self._graph.solve()

@@ -34,10 +34,9 @@ class PatternMatcher:
         self._objects = objects
         self._tried: set[int] = set()
 
-    def is_old(self, thing: MapObject) -> bool:
-        """Whether the object was first seen on an earlier pass."""
-        travelled = self._keyframes.newest.travelled - thing.first_seen.travelled
-        return travelled > self._config.closure.min_loop
+    def is_revisit(self, new: MapObject, old: MapObject) -> bool:
+        """Whether `old` was first seen on an earlier pass than the latest sighting of `new`."""
+        return new.last_seen.travelled - old.first_seen.travelled > self._config.closure.min_loop
 
     def match(self, taken: set[int]) -> PatternMatch | None:
         """Search again if the pattern has grown. The objects in `taken` are matched already."""
@@ -75,8 +74,8 @@ class PatternMatcher:
         """Whether a new object stands on ground that an earlier pass is known to have mapped."""
         objects = self._objects
         nearby = objects.near(objects.positions([thing]), self._config.closure.coverage)
-        neighbour = next(filter(self.is_old, nearby), None)
-        if neighbour is None or self.is_old(thing):
+        neighbour = next((other for other in nearby if self.is_revisit(thing, other)), None)
+        if neighbour is None or self.is_revisit(thing, thing):
             return False
         spread = objects.marginal([thing, neighbour]).gaps(1)[1][0, 1]
         return bool(widest_sigma(spread) <= self._config.association.tight_sigma)
@@ -89,8 +88,7 @@ class PatternMatcher:
         new = (
             thing
             for thing in islice(recent, 2 * config.pattern_size)
-            if thing.id not in taken
-            and thing.last_seen.travelled - thing.first_seen.travelled <= config.min_loop
+            if thing.id not in taken and not self.is_revisit(thing, thing)
         )
         return list(islice(new, config.pattern_size))
 
