@@ -112,7 +112,10 @@ def test_a_looping_bag_is_saved_and_begun_afresh(bench):
     # Another localiser begins to publish, and the detector has never done so.
     rival = conversion.transform(conversion.header(scenes.START, "map"), "odom", scenes.pose_at(1))
     bench.send(bench.publisher(TFMessage, "/tf"), rival)
-    bench.send(odom, scenes.odometry(2.0))
+    for last in range(20, 1000):  # until the node has heard it
+        bench.send(odom, scenes.odometry(last / 10))
+        if "already gives" in node.output:
+            break
     assert "already gives 'odom' the parent 'map'" in node.output
     bench.wait(lambda: "no message on /detections or /detections_3d" in node.output)
 
@@ -120,7 +123,7 @@ def test_a_looping_bag_is_saved_and_begun_afresh(bench):
     assert node.wait() == 0
     assert node.output.count("stamps went back") == 1
     assert len(np.loadtxt(bench.folder / "out" / "trajectory.txt")) == 30
-    assert len(np.loadtxt(bench.folder / "out" / "run-2" / "trajectory.txt")) == 21
+    assert len(np.loadtxt(bench.folder / "out" / "run-2" / "trajectory.txt")) == last + 1
 
 
 def test_a_manager_can_drive_the_lifecycle(bench):
