@@ -5,7 +5,7 @@ import difflib
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar, cast, get_args, get_origin
+from typing import Any, Self, TypeVar, get_args, get_origin
 
 from dcsam_ros.errors import ConfigError
 
@@ -26,7 +26,7 @@ class Rule:
 def setting(default: T, description: str, **limits: Any) -> T:
     """Declare a field of a `Settings` dataclass; `limits` are those of `Rule`."""
     rule = Rule(description, **limits)
-    return cast(T, dataclasses.field(default=default, metadata={"rule": rule}))
+    return dataclasses.field(default=default, metadata={"rule": rule})
 
 
 @dataclass(frozen=True)

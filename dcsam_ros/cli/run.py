@@ -27,6 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", metavar="PATH", help="the YOLO model, for an input with images")
     add("--device", help="where the model runs, such as cpu or cuda:0")
     add("--truth", type=Path, metavar="POSES", help="true poses (KITTI or TUM), to report errors")
+    add("--map", type=Path, metavar="FILE", help="a saved map to find the robot in and extend")
+    add("--localize", action="store_true", help="leave the map of --map as it is")
     group = parser.add_argument_group("topics of a bag", "Needed only where several would fit.")
     for name, _, rule in Topics().parameters():
         option = "--" + name.replace("_", "-")
@@ -39,6 +41,7 @@ def run(args: argparse.Namespace) -> int:
     from dcsam_ros.cli.progress import with_progress
     from dcsam_ros.io.atomic import make_folder
     from dcsam_ros.io.logs import write_log
+    from dcsam_ros.io.maps import MAP_FILE, read_map, write_map
     from dcsam_ros.io.node_settings import SlamNodeSettings
     from dcsam_ros.io.outputs import write_outputs
     from dcsam_ros.io.presets import SLAM_NODE, load_config, load_perception, load_settings
@@ -46,7 +49,10 @@ def run(args: argparse.Namespace) -> int:
     from dcsam_ros.io.truth import TruthFile
     from dcsam_ros.slam import SemanticSlam
 
+    if args.localize and not args.map:
+        raise InputError("--localize needs a map: give one with --map")
     config = load_config(args.config)
+    saved = read_map(args.map) if args.map else None
     node = load_settings(SlamNodeSettings(), args.config, SLAM_NODE, beside=config)
     topics = Topics(**{name: getattr(args, name) for name, _, _ in Topics().parameters()})
     truth = TruthFile(args.truth) if args.truth else None
@@ -55,16 +61,22 @@ def run(args: argparse.Namespace) -> int:
     perception = load_perception(args.config).updated({k: v for k, v in given.items() if v})
 
     def start() -> Mapping:
-        return Mapping(source, SemanticSlam(config), perception, node.depth)
+        return Mapping(source, SemanticSlam(config, saved, args.localize), perception, node.depth)
 
     def save(mapping: Mapping, earlier_runs: int) -> None:
         folder = args.out / f"run-{earlier_runs + 1}" if earlier_runs else args.out
         if mapping.recording and mapping.slam.counts["odometry"]:
             write_log(mapping.recording.log(), folder / "log")
         result, poses = mapping.finish(), None
+        if not mapping.slam.localized:
+            source.warn_once(
+                "no fix",
+                f"no place was recognised in {args.map}; the results are in the odometry's frame",
+            )
         try:
+            write_map(mapping.slam.snapshot(), folder / MAP_FILE)
             poses = truth.at(result.stamps) if truth else None
-        finally:  # a truth that does not fit must not cost the results
+        finally:  # neither of those may cost the results
             _report(write_outputs(result, folder, poses, mapping.detection_count), folder)
 
     with open_input(
@@ -104,6 +116,8 @@ def _report(summary: dict[str, Any], folder: Path) -> None:
         f"{summary['poses']} poses, {summary['landmarks']} landmarks, "
         f"{summary['loop_closures']['accepted']} loop closures"
     )
+    if "localized_at" in summary:
+        print(f"Found itself in the map at {summary['localized_at']:.3f} s")
     dropped = {name: n for name, n in summary["counts"].items() if name.startswith("dropped: ")}
     if dropped:
         print(

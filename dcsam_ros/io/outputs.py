@@ -53,7 +53,7 @@ def summarise(result: Result, truth: Array | None = None) -> dict[str, Any]:
     steps = np.diff(result.trajectory[:, :3, 3], axis=0) if len(result.stamps) else np.zeros((0, 3))
     summary: dict[str, Any] = {
         "poses": len(result.stamps),
-        "keyframes": len(world.stamps),
+        "keyframes": len(world.stamps) - world.first,
         "landmarks": len(world.landmarks),
         "landmarks_by_class": dict(Counter(landmark.class_name for landmark in world.landmarks)),
         "duration_s": round(float(np.diff(result.stamps).sum()), 3),
@@ -73,6 +73,8 @@ def summarise(result: Result, truth: Array | None = None) -> dict[str, Any]:
         },
         "update_ms": _percentiles(1000 * np.asarray(result.update_seconds)),
     }
+    if result.localized_at is not None:
+        summary["localized_at"] = result.localized_at
     if truth is not None:
         paths = {"final": result.trajectory, "online": result.online, "odometry": result.odometry}
         errors = {name: trajectory_error(poses, truth) for name, poses in paths.items()}

@@ -4,6 +4,7 @@ from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.inputs import Camera, Detection
 from dcsam_ros.slam.odometry import Correction
 from dcsam_ros.slam.results import Landmark, LoopClosure, Result, SemanticMap
+from dcsam_ros.slam.saved import SavedMap
 from dcsam_ros.slam.system import SemanticSlam
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Landmark",
     "LoopClosure",
     "Result",
+    "SavedMap",
     "SemanticMap",
     "SemanticSlam",
 ]

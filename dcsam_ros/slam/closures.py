@@ -41,15 +41,20 @@ class Closures:
         self._graph = graph
         self._keyframes = keyframes
         self._objects = objects
-        self._decided: list[LoopClosure] = []
+        self.decided: list[LoopClosure] = []
         self._rejected: set[tuple[int, int]] = set()
 
     def duplicates(self) -> set[int]:
         """The objects that closures on trial take for older ones."""
         return {new.id for trial in self.trials for new, _ in trial.links}
 
+    def partners(self) -> dict[int, int]:
+        """For each of those, the id of the older object, if the solver holds the closure."""
+        held = (trial for trial in self.trials if self._report(trial).accepted)
+        return {new.id: old.id for trial in held for new, old in trial.links}
+
     def all(self) -> list[LoopClosure]:
-        reports = self._decided + [self._report(trial) for trial in self.trials]
+        reports = self.decided + [self._report(trial) for trial in self.trials]
         return sorted(reports, key=lambda closure: closure.keyframe)
 
     def propose(self, match: PatternMatch) -> bool:
@@ -58,7 +63,7 @@ class Closures:
             match.pairs
         ):
             return False
-        switch = Discrete(f"closure {len(self._decided) + len(self.trials)}", 2)
+        switch = Discrete(f"closure {len(self.decided) + len(self.trials)}", 2)
         odds = min(match.margin, self._config.closure.confirm_odds / 2)
         new, old = match.pairs[0]
         trial = Trial(switch, new.last_seen, old.visits[0].last_seen, odds)
@@ -97,7 +102,7 @@ class Closures:
                 ended.append((trial, report))
         for trial, report in ended:
             self.trials.remove(trial)
-            self._decided.append(report)
+            self.decided.append(report)
             self._graph.remove(trial.prior, *trial.links.values())
             for new, old in trial.links:
                 if report.accepted:
@@ -129,7 +134,9 @@ class Closures:
         self._graph.add(trial.prior)
 
     def _report(self, trial: Trial) -> LoopClosure:
-        probability = float(self._graph.solver.probabilities(trial.switch)[ON])
-        accepted = self._graph.solver.mode(trial.switch) == ON and bool(trial.links)
+        solver = self._graph.solver
+        solved = trial.switch in solver and bool(trial.links)
+        probability = float(solver.probabilities(trial.switch)[ON]) if solved else 0.0
+        accepted = solved and solver.mode(trial.switch) == ON
         keyframes = trial.keyframe.index, trial.old_keyframe.index
         return LoopClosure(*keyframes, len(trial.links), probability, accepted)

@@ -37,6 +37,9 @@ class OdometryConfig(Settings):
     alignment_sigma: float = setting(
         0.015, "Expected error of the detector's mounting, in radians; 0 leaves it unestimated."
     )
+    jump_distance: float = setting(
+        2.0, "A step this many metres off any possible course is a jump, not motion; 0 allows all."
+    )
     slope_sigma: float = setting(
         0.04, "Typical slope of the ground, in radians; 0 does not assume a ground vehicle."
     )
@@ -142,8 +145,13 @@ class ClosureConfig(Settings):
     confirm_odds: float = setting(
         8.0, "Log odds at which a closure's duplicates are merged; 0 merges with no switch."
     )
+    fix_odds: float = setting(
+        40.0, "Score that a pattern needs to place the robot in a saved map; about 4 an object."
+    )
     coverage: float = setting(
-        10.0, "An unmatched object this close to older ones, in metres, counts against a match."
+        10.0,
+        "An unmatched object this close to older ones, in metres, counts against a match.",
+        positive=True,
     )
     max_radius: float = setting(150.0, "Farthest search for a match, in metres.", positive=True)
 

@@ -10,8 +10,13 @@ from dcsam_ros.arrays import Array
 from dcsam_ros.slam.odometry import BIAS_SIZE
 from dcsam_ros.solver import Discrete, HybridFactor, Solver, SolverOptions
 
-BIAS = gtsam.symbol("b", 0)
-UP = gtsam.symbol("u", 0)
+
+def bias_key(session: int) -> int:
+    return gtsam.symbol("b", session)
+
+
+def tilt_key(session: int) -> int:
+    return gtsam.symbol("u", session)
 
 
 def pose_key(keyframe: int) -> int:
@@ -84,6 +89,9 @@ class Graph:
     def pose(self, keyframe: int) -> gtsam.Pose3:
         key = pose_key(keyframe)
         return self.solver.estimate([key]).atPose3(key)
+
+    def vector(self, key: int) -> Array:
+        return self.solver.estimate([key]).atVector(key)
 
     def points(self, keys: Sequence[int]) -> Array:
         values = self.solver.estimate(keys)

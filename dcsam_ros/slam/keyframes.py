@@ -1,16 +1,16 @@
-"""The chain of keyframes, and the full-rate trajectory that hangs on it."""
+"""The chain of keyframes, and the odometry's factors between them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import gtsam
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.calibration import Calibration
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import inverse, rotated
-from dcsam_ros.slam.graph import BIAS, Graph, pose_key
+from dcsam_ros.slam.graph import Graph, bias_key, pose_key, tilt_key
 from dcsam_ros.slam.level import Level
 from dcsam_ros.slam.odometry import (
     BIAS_SIZE,
@@ -21,6 +21,7 @@ from dcsam_ros.slam.odometry import (
     odometry_factor,
     step_covariance,
 )
+from dcsam_ros.slam.saved import SavedMap
 from dcsam_ros.slam.sequencer import Frame
 
 
@@ -28,19 +29,62 @@ from dcsam_ros.slam.sequencer import Frame
 class Keyframe:
     index: int
     stamp: float
-    odom_T_body: Transform
     travelled: float  # metres since the first keyframe
+    odom_T_body: Transform
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Where a session begins on an existing map."""
+
+    map: SavedMap
+    fixed: bool  # whether the map must stay as it is
+    world_T_odom: Transform
+    covariance: Array  # of the first pose, relative to the keyframe `parent`
+    parent: int
+
+
+def anchor(
+    keyframe: int, world_T_body: Transform, covariance: Array | None = None
+) -> gtsam.PriorFactorPose3:
+    noise = gtsam.noiseModel.Gaussian.Covariance(
+        MIN_SIGMA**2 * np.eye(6) if covariance is None else covariance
+    )
+    return gtsam.PriorFactorPose3(pose_key(keyframe), gtsam.Pose3(world_T_body), noise)
 
 
 class Keyframes:
     """Adds a pose to the graph whenever the robot has moved enough."""
 
-    def __init__(self, config: Config, graph: Graph) -> None:
-        self.all: list[Keyframe] = []
-        self.world_T_newest = gtsam.Pose3()  # predicted until the graph is solved
-        self.calibration = Calibration(graph)
+    def __init__(self, config: Config, graph: Graph, frame: Frame, start: Start | None) -> None:
         self._config = config
         self._graph = graph
+        self._base = base = start.map if start else SavedMap.empty(config.objects.classes)
+        self._fixed = bool(start and start.fixed)
+        self.session = len(base["sessions"])
+        self.first = first = len(base["keyframes"])  # of this session
+        self.steps: list[tuple[Any, ...]] = []  # this session's rows of that table
+        self.all = [
+            Keyframe(index, row["stamp"], row["travelled"], row["odom_T_body"])
+            for index, row in enumerate(base["keyframes"])
+        ]
+        travelled = self.all[-1].travelled if self.all else 0.0
+        self.all.append(Keyframe(first, frame.stamp, travelled, frame.odom_T_body))
+
+        world_T_body = start.world_T_odom @ frame.odom_T_body if start else frame.odom_T_body
+        self.world_T_newest = gtsam.Pose3(world_T_body)  # predicted until the graph is solved
+        graph.insert(pose_key(first), self.world_T_newest)
+        if start and not start.fixed:
+            step = inverse(base["keyframes"]["world_T_body"][start.parent]) @ world_T_body
+            self._connect(
+                start.parent, gtsam.Pose3(step), start.covariance, np.zeros((6, BIAS_SIZE))
+            )
+        else:
+            graph.add(anchor(first, world_T_body, start.covariance if start else None))
+        self.calibration = Calibration(graph, bias_key(self.session), hold_scale=not self._fixed)
+        slope = config.odometry.slope_sigma
+        self.level = Level(slope, graph, tilt_key(self.session), first, world_T_body[:3, :3])
+        self._origin = base["keyframes"]["world_T_body"][0, :3, 3] if first else world_T_body[:3, 3]
         # The latest pose that came with noise of its own, and all such noise since the keyframe.
         self._reported: tuple[Transform, Array] | None = None
 
@@ -50,86 +94,74 @@ class Keyframes:
 
     def note(self, frame: Frame) -> None:
         """Take account of a frame, whether or not it becomes a keyframe."""
-        if frame.step_covariance is not None and self.all:
+        if frame.step_covariance is not None:
             self._reported = frame.odom_T_body, self._reported_noise(frame) + frame.step_covariance
 
     def advance(self, frame: Frame) -> None:
         """Make this frame a keyframe, unless the robot stands still."""
-        if not self.all:
-            self._start(frame)
-            return
         last, rule = self.newest, self._config.keyframes
         step = gtsam.Pose3(inverse(last.odom_T_body) @ frame.odom_T_body)
-        distance = float(np.linalg.norm(step.translation()))
-        angle = np.linalg.norm(gtsam.Rot3.Logmap(step.rotation()))
-        if distance < rule.min_distance and angle < rule.min_angle:
+        angle, distance = np.linalg.norm(gtsam.Pose3.Logmap(step).reshape(2, 3), axis=1).tolist()
+        if frame.stamp == last.stamp or (distance < rule.min_distance and angle < rule.min_angle):
             return
         covariance = step_covariance(step, self._config.odometry) + self._reported_noise(frame)
         self._reported = None
         sensitivity = bias_jacobian(step, self._config.odometry)
-        bias = self._graph.solver.estimate([BIAS]).atVector(BIAS)
+        bias = self._graph.vector(bias_key(self.session))
         self.world_T_newest = self._graph.pose(last.index).compose(step).expmap(sensitivity @ bias)
-        keys = pose_key(last.index), pose_key(last.index + 1), BIAS
-        self._graph.insert(keys[1], self.world_T_newest)
-        self._graph.add(odometry_factor(keys, step, covariance, sensitivity))
-        self._level.add(last.index + 1, step)
-        travelled = last.travelled + distance
-        self.all.append(Keyframe(last.index + 1, frame.stamp, frame.odom_T_body, travelled))
+        self.all.append(
+            Keyframe(last.index + 1, frame.stamp, last.travelled + distance, frame.odom_T_body)
+        )
+        self._graph.insert(pose_key(self.newest.index), self.world_T_newest)
+        self._connect(last.index, step, covariance, sensitivity)
+        self.level.add(self.newest.index, step)
 
     def covariance(self) -> Array:
         """Of the newest keyframe: rotation first, in its body frame."""
         return self._graph.solver.covariance(pose_key(self.newest.index))
 
+    @property
+    def scale_variance(self) -> float:
+        """Relative variance of the map's scale, which the graph does not know."""
+        own = self._config.odometry.scale_sigma**2 * self.calibration.scale_variance
+        return float(self._base["sessions"]["scale_variance"].min(initial=own))
+
     def scale_covariance(self, position: Array) -> Array:
         """The part of a position's covariance that comes from the uncertain scale."""
-        shift = self._config.odometry.scale_sigma * (position - self.all[0].odom_T_body[:3, 3])
-        return self.calibration.scale_variance * np.outer(shift, shift)
+        return self.scale_variance * np.outer(position - self._origin, position - self._origin)
 
     def correction(self) -> Correction:
         newest = self.newest
         self.world_T_newest = self._graph.pose(newest.index)
-        world_T_odom = self.world_T_newest.matrix() @ inverse(newest.odom_T_body)
         world_T_body, covariance = self.world_T_newest.matrix(), self.covariance()
         covariance[3:, 3:] += rotated(
             inverse(world_T_body), self.scale_covariance(world_T_body[:3, 3])
         )
+        world_T_odom = world_T_body @ inverse(newest.odom_T_body)
         return Correction(
-            newest.stamp, world_T_odom, newest.odom_T_body, covariance, self._config.odometry
+            newest.stamp, world_T_odom, True, newest.odom_T_body, covariance, self._config.odometry
         )
 
-    def stamps(self) -> Array:
-        return np.array([keyframe.stamp for keyframe in self.all])
+    def pose(self, keyframe: int) -> Transform:
+        return self._graph.pose(keyframe).matrix()
 
     def poses(self) -> Array:
-        keys = [pose_key(keyframe.index) for keyframe in self.all]
+        """`world_T_body` of each keyframe, but for the newest if the solver has refused it."""
+        known = self.first if self._fixed else 0
+        keys = [pose_key(keyframe.index) for keyframe in self.all[known:]]
+        keys = keys if keys[-1] in self._graph.solver else keys[:-1]
         values = self._graph.solver.estimate(keys)
-        return np.reshape([values.atPose3(key).matrix() for key in keys], (-1, 4, 4))
+        solved = np.reshape([values.atPose3(key).matrix() for key in keys], (-1, 4, 4))
+        return np.concatenate([self._base["keyframes"]["world_T_body"][:known], solved])
 
-    def trajectory(self, stamps: Array, odometry: Array) -> Array:
-        """Place odometry poses in the world, spreading each keyframe's correction over time."""
-        times, poses = self.stamps(), self.poses()
-        keyframe_odometry = np.array([keyframe.odom_T_body for keyframe in self.all])
-        world_T_odom = poses @ inverse(keyframe_odometry)
-        before = np.searchsorted(times, stamps, side="right") - 1
-        after = np.minimum(before + 1, len(times) - 1)
-        span = np.where(after > before, times[after] - times[before], np.inf)
-        fraction = ((stamps - times[before]) / span)[:, None]
-        early, late = world_T_odom[before] @ odometry, world_T_odom[after] @ odometry
-        difference = inverse(early) @ late
-        turn = Rotation.from_matrix(difference[:, :3, :3]).as_rotvec()
-        difference[:, :3, :3] = Rotation.from_rotvec(fraction * turn).as_matrix()
-        difference[:, :3, 3] *= fraction
-        return early @ difference
-
-    def _start(self, frame: Frame) -> None:
-        self.world_T_newest = gtsam.Pose3(frame.odom_T_body)
-        anchor = gtsam.noiseModel.Isotropic.Sigma(6, MIN_SIGMA)
-        self._graph.insert(pose_key(0), self.world_T_newest)
-        self._graph.insert(BIAS, np.zeros(BIAS_SIZE))
-        self._graph.add(gtsam.PriorFactorPose3(pose_key(0), self.world_T_newest, anchor))
-        self.calibration.publish()
-        self._level = Level(self._config.odometry, self._graph, self.world_T_newest)
-        self.all.append(Keyframe(0, frame.stamp, frame.odom_T_body, 0.0))
+    def _connect(
+        self, start: int, step: gtsam.Pose3, covariance: Array, sensitivity: Array
+    ) -> None:
+        """Tie the newest keyframe to an earlier one."""
+        end = self.newest.index
+        keys = pose_key(start), pose_key(end), bias_key(self.session)
+        self._graph.add(odometry_factor(keys, step, covariance, sensitivity))
+        self.steps.append((start, end, self.session, step.matrix(), covariance, sensitivity))
 
     def _reported_noise(self, frame: Frame) -> Array:
         if self._reported is None:

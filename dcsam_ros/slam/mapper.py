@@ -1,19 +1,23 @@
 """The default method: track objects, match them jointly, and close loops by their pattern."""
 
 from collections import Counter
+from dataclasses import replace
 from itertools import islice, takewhile
 
+from dcsam_ros.arrays import Array
 from dcsam_ros.slam.association import MAX_QUERIES, assign
 from dcsam_ros.slam.classes import ClassModel
 from dcsam_ros.slam.closures import Closures
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.filters import PARKED
-from dcsam_ros.slam.graph import Graph, landmark_key
+from dcsam_ros.slam.graph import Graph, landmark_key, track_key
 from dcsam_ros.slam.keyframes import Keyframes
-from dcsam_ros.slam.objects import MapObject, ObjectMap
-from dcsam_ros.slam.patterns import PatternMatcher
+from dcsam_ros.slam.objects import MapObject, ObjectMap, Visit
+from dcsam_ros.slam.patterns import Pattern, PatternMatcher
 from dcsam_ros.slam.results import Landmark, LoopClosure
+from dcsam_ros.slam.saved import SavedMap
 from dcsam_ros.slam.sequencer import View
+from dcsam_ros.slam.storage import Placed, restored_tracks
 from dcsam_ros.slam.tracking import Tracker
 
 
@@ -35,6 +39,7 @@ class TrackingMapper:
         self._map = ObjectMap(config.sightings, graph, keyframes)
         self._patterns = PatternMatcher(config, keyframes, self._map)
         self._closures = Closures(config, graph, keyframes, self._map)
+        self._fixed: dict[int, tuple[Array, Array]] | None = None  # a map to localise in
 
     def observe(self, view: View) -> None:
         self._tracker.observe(view)
@@ -62,32 +67,63 @@ class TrackingMapper:
         self._graph.converge()
         self._review()
 
+    def pattern(self) -> Pattern:
+        return self._patterns.shape()
+
     def landmarks(self) -> list[Landmark]:
-        things = self._map.objects.values()
-        return [
-            Landmark(
-                thing.id,
-                position,
-                self._graph.solver.covariance(landmark_key(thing.id))
-                + self._keyframes.scale_covariance(position),
-                self._classes.named(thing.probabilities),
-                sum(visit.track.sightings for visit in thing.visits),
-            )
-            for thing, position in zip(
-                things, self._graph.positions(self._map.objects), strict=True
-            )
-        ]
+        landmarks = []
+        for thing in self._published():
+            position, covariance = self._estimate(thing)
+            classes = self._classes.named(thing.probabilities)
+            sightings = sum(visit.track.sightings for visit in thing.visits)
+            landmarks.append(Landmark(thing.id, position, covariance, classes, sightings))
+        return landmarks
 
     def associations(self) -> dict[int, int]:
         return {
             detection: thing.id
-            for thing in self._map.objects.values()
+            for thing in self._published()
             for visit in thing.visits
             for detection in visit.track.detections
         }
 
+    def restore(self, saved: SavedMap, fixed: bool) -> None:
+        landmarks = saved["landmarks"].tolist()
+        positions = {id_: position for id_, position, _ in landmarks}
+        self._map.restore(positions, restored_tracks(saved, self._keyframes), fixed)
+        self._closures.decided = [LoopClosure(*row) for row in saved["closures"].tolist()]
+        self._tracker = Tracker(self._config, first_id=len(saved["tracks"]))
+        if fixed:
+            self._fixed = {id_: (position, covariance) for id_, position, covariance in landmarks}
+
+    def placed(self, keyframes: int) -> list[Placed]:
+        """The tracks that the solver knows, as seen from the first so many keyframes."""
+        partners, solver, placed = self._closures.partners(), self._graph.solver, []
+        for visit, thing in self._map.visits():
+            measurements = [m for m in visit.track.measurements if m.keyframe < keyframes]
+            owner, key = partners.get(thing.id, thing.id), track_key(visit.track.id)
+            if measurements and key in solver and landmark_key(owner) in solver:
+                record = replace(visit.track, measurements=measurements)
+                last = self._keyframes.all[min(visit.last_seen.index, keyframes - 1)]
+                first = min(visit.first_seen, last, key=lambda keyframe: keyframe.index)
+                placed.append((Visit(record, first, last), owner, self._graph.points([key])[0]))
+        return placed
+
     def closures(self) -> list[LoopClosure]:
         return self._closures.all()
+
+    def _published(self) -> list[MapObject]:
+        things = self._map.objects.values()
+        if self._fixed is not None:
+            return [thing for thing in things if thing.fixed]
+        return [thing for thing in things if landmark_key(thing.id) in self._graph.solver]
+
+    def _estimate(self, thing: MapObject) -> tuple[Array, Array]:
+        if self._fixed is not None:
+            return self._fixed[thing.id]
+        (position,) = self._map.positions([thing])
+        covariance = self._graph.solver.covariance(landmark_key(thing.id))
+        return position, covariance + self._keyframes.scale_covariance(position)
 
     def _measure(self) -> list[MapObject]:
         """Put parked tracks into the graph, take moving ones out, and return the objects seen."""

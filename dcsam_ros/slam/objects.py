@@ -21,7 +21,7 @@ from dcsam_ros.slam.index import LandmarkIndex
 from dcsam_ros.slam.keyframes import Keyframe, Keyframes
 from dcsam_ros.slam.matching import Marginal
 from dcsam_ros.slam.measurements import INLIER, NULL, Measurement, with_null
-from dcsam_ros.slam.tracking import Track
+from dcsam_ros.slam.tracking import Record
 from dcsam_ros.solver import Discrete, MaxMixture
 
 
@@ -29,7 +29,7 @@ from dcsam_ros.solver import Discrete, MaxMixture
 class Visit:
     """A track in the graph."""
 
-    track: Track
+    track: Record
     first_seen: Keyframe
     last_seen: Keyframe
     factors: dict[Measurement, Any] = field(default_factory=dict)
@@ -41,6 +41,7 @@ class MapObject:
     id: int
     visits: list[Visit] = field(default_factory=list)
     refused: set[int] = field(default_factory=set)  # tracks that turned out not to be this object
+    fixed: bool = False  # part of a map that must not change
     merged_into: "MapObject | None" = None
 
     def current(self) -> "MapObject":
@@ -103,7 +104,7 @@ class ObjectMap:
         tracks = thing.refused.union(*(visit.track.rivals for visit in thing.visits))
         return {self._owners[track].id for track in tracks if track in self._owners}
 
-    def place(self, track: Track) -> None:
+    def place(self, track: Record) -> None:
         """Bring the graph up to date with a parked track, as a new object if it has none."""
         newest = self._keyframes.newest
         visit = self._visits.pop(track.id, None)
@@ -114,15 +115,34 @@ class ObjectMap:
             self._found(visit, position)
         self._visits[track.id] = visit
         visit.last_seen = newest
-        for measurement in visit.factors.keys() - track.measurements:
-            self._graph.remove(visit.factors.pop(measurement))
-        for measurement in track.measurements:
-            if measurement not in visit.factors:
-                factor = measurement.factor(track_key(track.id), self._config.outlier_probability)
-                visit.factors[measurement] = factor
-                self._add(factor)
+        self._measure(visit)
 
-    def withdraw(self, track: Track) -> None:
+    def restore(
+        self, positions: dict[int, Array], visits: Iterable[tuple[Visit, int, Array]], fixed: bool
+    ) -> None:
+        """Take over saved objects by id, and each track with its object's id and its own point."""
+        self._ids = count(max(positions, default=-1) + 1)
+        for id_, position in positions.items():
+            self.objects[id_] = MapObject(id_, fixed=fixed)
+            self._graph.insert(landmark_key(id_), position)
+            if fixed:
+                noise = gtsam.noiseModel.Isotropic.Sigma(3, self._config.shared_sigma)
+                self._graph.add(gtsam.PriorFactorPoint3(landmark_key(id_), position, noise))
+        for visit, id_, point in visits:
+            thing = self._owners[visit.track.id] = self.objects[id_]
+            self._visits[visit.track.id] = visit
+            if fixed:
+                thing.visits.append(visit)
+            else:
+                self._graph.insert(track_key(visit.track.id), point)
+                self._attach(visit, thing, self._config.outlier_probability * bool(thing.visits))
+                self._measure(visit)
+
+    def visits(self) -> Iterator[tuple[Visit, MapObject]]:
+        """Each track with its object, the most recently seen last."""
+        return ((visit, self._owners[track]) for track, visit in self._visits.items())
+
+    def withdraw(self, track: Record) -> None:
         """Take a track that has turned out to move out of the graph."""
         visit = self._visits.pop(track.id)
         self._graph.remove(*visit.factors.values())
@@ -131,7 +151,7 @@ class ObjectMap:
     def merge(self, one: MapObject, other: MapObject) -> None:
         """Make two objects one, under the older id, unless earlier merges rule that out."""
         kept, duplicate = sorted((one.current(), other.current()), key=lambda thing: thing.id)
-        if kept.id in self.exclusions(duplicate):
+        if duplicate.fixed or kept.id in self.exclusions(duplicate):
             return
         duplicate.merged_into = kept
         kept.refused |= duplicate.refused
@@ -161,6 +181,16 @@ class ObjectMap:
             np.full(3, self._config.shared_sigma),
             outlier_probability,
         )
+
+    def _measure(self, visit: Visit) -> None:
+        track = visit.track
+        for measurement in visit.factors.keys() - track.measurements:
+            self._graph.remove(visit.factors.pop(measurement))
+        for measurement in track.measurements:
+            if measurement not in visit.factors:
+                factor = measurement.factor(track_key(track.id), self._config.outlier_probability)
+                visit.factors[measurement] = factor
+                self._add(factor)
 
     def _add(self, factor: Any) -> None:
         self._graph.add(factor)

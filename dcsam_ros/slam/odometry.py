@@ -1,6 +1,6 @@
 """The odometry's error model: noise that grows with motion, and a steady bias."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import gtsam
 import numpy as np
@@ -84,6 +84,7 @@ class Correction:
 
     stamp: float
     world_T_odom: Transform
+    localized: bool  # False while the world frame is not yet that of the saved map
     _odom_T_keyframe: Transform
     _covariance: Array
     _config: OdometryConfig
@@ -93,3 +94,11 @@ class Correction:
         step = gtsam.Pose3(inverse(self._odom_T_keyframe) @ odom_T_body)
         covariance = carried(self._covariance, step) + step_covariance(step, self._config)
         return self.world_T_odom @ odom_T_body, covariance
+
+    def rebased(self, odom_T_other: Transform) -> "Correction":
+        """The same correction, for odometry that is given in another frame."""
+        return replace(
+            self,
+            world_T_odom=self.world_T_odom @ odom_T_other,
+            _odom_T_keyframe=inverse(odom_T_other) @ self._odom_T_keyframe,
+        )

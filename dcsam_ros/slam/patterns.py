@@ -1,5 +1,6 @@
 """Recognises the latest objects, as one pattern, among those of earlier passes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, takewhile
 
@@ -9,7 +10,7 @@ from scipy.spatial.distance import cdist
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.association import MAX_CANDIDATES, prior_odds
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.geometry import GATE, widest_sigma
+from dcsam_ros.slam.geometry import GATE, rotated, widest_sigma
 from dcsam_ros.slam.keyframes import Keyframes
 from dcsam_ros.slam.matching import UNMATCHED, Hypotheses, search
 from dcsam_ros.slam.objects import MapObject, ObjectMap, Pair
@@ -18,13 +19,23 @@ from dcsam_ros.slam.objects import MapObject, ObjectMap, Pair
 MISS_PENALTY = 1.5
 # `new_density` holds where this many objects stand within `coverage` of each other.
 USUAL_CROWD = 4
-DEBUG = None
 
 
 @dataclass(frozen=True)
 class PatternMatch:
     pairs: list[Pair]  # the recent object first
     margin: float  # log odds over the best rival, which may be no match at all
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The latest objects as one rigid shape in the world frame."""
+
+    ids: list[int]
+    points: Array
+    covariances: Array  # of each point within the shape
+    classes: Array  # probabilities
+    world_R_body: Array
 
 
 class PatternMatcher:
@@ -64,8 +75,6 @@ class PatternMatcher:
         hypotheses = search(marginal, odds)
         best, margin = best_placement(hypotheses, config.coverage)
         pairs = [(things[query], things[match]) for query, match in hypotheses.pairs(best)]
-        if DEBUG:
-            DEBUG(self, pattern, things, pairs, margin, hypotheses.scores[best], marginal, odds)
         if len(pairs) < config.min_matches or margin < config.min_margin:
             return None
         return PatternMatch(pairs, margin)
@@ -80,14 +89,33 @@ class PatternMatcher:
         spread = objects.marginal([thing, neighbour]).gaps(1)[1][0, 1]
         return bool(widest_sigma(spread) <= self._config.association.tight_sigma)
 
+    def shape(self) -> Pattern:
+        """The latest objects, for a search in another map."""
+        config = self._config.closure
+        # With no hint of the place it takes more evidence, so the pattern is twice as large.
+        things = list(islice(self._recent(2 * config.pattern_length), 2 * config.pattern_size))
+        measurements = [thing.visits[-1].track.measurements[-1] for thing in things]
+        covariances = [
+            rotated(self._keyframes.pose(m.keyframe), m.covariance) for m in measurements
+        ]
+        return Pattern(
+            [thing.id for thing in things],
+            self._objects.positions(things),
+            np.reshape(covariances, (-1, 3, 3)),
+            np.array([thing.probabilities for thing in things]),
+            self._keyframes.world_T_newest.rotation().matrix(),
+        )
+
+    def _recent(self, metres: float) -> Iterator[MapObject]:
+        since = self._keyframes.newest.travelled - metres
+        return takewhile(lambda thing: thing.last_seen.travelled >= since, self._objects.latest())
+
     def _pattern(self, taken: set[int]) -> list[MapObject]:
         """The latest objects that no earlier pass is known to have seen."""
         config = self._config.closure
-        since = self._keyframes.newest.travelled - config.pattern_length
-        recent = takewhile(lambda t: t.last_seen.travelled >= since, self._objects.latest())
         new = (
             thing
-            for thing in islice(recent, 2 * config.pattern_size)
+            for thing in islice(self._recent(config.pattern_length), 2 * config.pattern_size)
             if thing.id not in taken and not self.is_revisit(thing, thing)
         )
         return list(islice(new, config.pattern_size))

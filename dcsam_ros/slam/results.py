@@ -39,6 +39,7 @@ class SemanticMap:
     keyframes: Array  # N x 4 x 4, world_T_body
     landmarks: list[Landmark]
     closures: list[LoopClosure]
+    first: int = 0  # the first keyframe of this run; those before it came with a saved map
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +47,11 @@ class Result:
     """A whole run. The three trajectories are N x 4 x 4, one pose for each odometry pose."""
 
     stamps: Array
-    odometry: Array  # as given; the world frame is the odometry's frame at the start
+    odometry: Array  # as given, but for jumps; a new map's frame is the odometry's at the start
     trajectory: Array  # the final estimate
     online: Array  # what was known at each moment
     map: SemanticMap
     associations: dict[int, int]  # Detection.id to Landmark.id, for mapped detections only
     counts: dict[str, int]  # inputs used, and dropped by reason
     update_seconds: Array  # wall time of each keyframe update
+    localized_at: float | None = None  # the stamp at which the robot found itself in a saved map

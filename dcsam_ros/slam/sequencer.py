@@ -47,10 +47,11 @@ class Sequencer:
         self._views: deque[tuple[float, Transform, list[Sighting]]] = deque()
         self._view_stamp = -math.inf
 
+    @property
+    def newest(self) -> Frame | None:
+        return self._history[-1] if self._history else None
+
     def add_frame(self, frame: Frame) -> None:
-        _check_order(
-            "odometry", frame.stamp, self._history[-1].stamp if self._history else -math.inf
-        )
         self._frames.append(frame)
         self._history.append(frame)
         oldest = frame.stamp - self._max_delay - HISTORY_SECONDS
@@ -58,7 +59,7 @@ class Sequencer:
             self._history.popleft()
 
     def check_view(self, stamp: float) -> None:
-        _check_order("detection", stamp, self._view_stamp)
+        check_order("detection", stamp, self._view_stamp)
 
     def add_view(self, stamp: float, body_T_sensor: Transform, sightings: list[Sighting]) -> None:
         self._view_stamp = stamp
@@ -102,7 +103,7 @@ class Sequencer:
         self._counts.update("dropped: no odometry at its stamp" for _ in sightings)
 
 
-def _check_order(stream: str, stamp: float, previous: float) -> None:
+def check_order(stream: str, stamp: float, previous: float) -> None:
     if not math.isfinite(stamp):
         raise InputError(f"the {stream} stamp is {stamp}")
     if stamp <= previous:

@@ -28,31 +28,42 @@ MAX_UNUSED_MEASUREMENTS = 30
 
 
 @dataclass(eq=False)
-class Track:
+class Record:
+    """What the map needs to know of a track."""
+
     id: int
-    label_sum: Array  # of the class log likelihoods
-    state: Array  # of its filters after the latest sighting
-    covariance: Array
-    view: View  # the latest that showed it
-    odds: float = PRIOR_ODDS
+    class_evidence: Array  # log likelihood of each class
     sightings: int = 0
+    detections: list[int] = field(default_factory=list)
+    rivals: set[int] = field(
+        default_factory=set
+    )  # itself, and the tracks seen in one frame with it
+    measurements: list[Measurement] = field(default_factory=list)
+
+
+@dataclass(eq=False, kw_only=True)
+class Track(Record):
+    view: View  # the latest that showed it
+    state: Array  # of its filters after that view
+    covariance: Array
+    odds: float = PRIOR_ODDS
     boxes: int = 0  # sightings whose range came from box height
     company: int = 0  # all sightings in the frames that showed it
-    detections: list[int] = field(default_factory=list)
-    rivals: set[int] = field(default_factory=set)  # tracks seen in one frame with this one
-    measurements: list[Measurement] = field(default_factory=list)
     open: bool = False  # whether later sightings will replace the last measurement
     heading_drift: float = 0.0  # variance that the odometry has gathered during that measurement
 
-    @property
-    def class_evidence(self) -> Array:
-        return self.label_sum * min(1.0, INDEPENDENT_LABELS / self.sightings)
+    def label(self, likelihood: Array) -> None:
+        """Count a sighting. The evidence is that of the mean label, a few times over at most."""
+        mean = self.class_evidence / min(self.sightings or 1, INDEPENDENT_LABELS)
+        self.sightings += 1
+        mean += (np.log(likelihood) - mean) / self.sightings
+        self.class_evidence = mean * min(self.sightings, INDEPENDENT_LABELS)
 
 
 class Tracker:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, first_id: int = 0) -> None:
         self._config = config
-        self._ids = count()
+        self._ids = count(first_id)
         self._filters = Filters(config)
         self._live: list[Track] = []  # one for each row of the filters
         self._seen: dict[int, Track] = {}
@@ -75,10 +86,9 @@ class Tracker:
             track.state = self._filters.state[row].copy()
             track.covariance = self._filters.covariance[row].copy()
             track.view = view
-            track.sightings += 1
+            track.label(sighting.class_likelihood)
             track.boxes += sighting.from_box
             track.company += len(together)
-            track.label_sum = track.label_sum + np.log(sighting.class_likelihood)
             track.rivals |= together
             if sighting.id is not None:
                 track.detections.append(sighting.id)
@@ -129,8 +139,11 @@ class Tracker:
 
     def _start(self, sighting: Sighting, view: View) -> int:
         self._filters.start(sighting)
-        filters = self._filters.state[-1], self._filters.covariance[-1]
-        self._live.append(Track(next(self._ids), 0 * sighting.class_likelihood, *filters, view))
+        state, covariance = self._filters.state[-1], self._filters.covariance[-1]
+        unknown = np.zeros_like(sighting.class_likelihood)
+        self._live.append(
+            Track(next(self._ids), unknown, view=view, state=state, covariance=covariance)
+        )
         return len(self._live) - 1
 
     def _continue(self, last: View, view: View) -> dict[int, int]:
