@@ -67,6 +67,15 @@ class Closures:
         odds = min(match.margin, self._config.closure.confirm_odds / 2)
         new, old = match.pairs[0]
         trial = Trial(switch, new.last_seen, old.visits[0].last_seen, odds)
+        if self._config.closure.confirm_odds == 0:
+            for pair in match.pairs:
+                self.merge(*pair)
+            self.decided.append(
+                LoopClosure(
+                    trial.keyframe.index, trial.old_keyframe.index, len(match.pairs), 1.0, True
+                )
+            )
+            return True
         self.trials.append(trial)
         for pair in match.pairs:
             self._link(trial, pair)

@@ -40,7 +40,7 @@ class OdometryGuard:
     def follow(
         self, stamp: float, odom_T_body: Transform, step_covariance: Array | None = None
     ) -> Frame:
-        """Return the pose in the frame that has no jumps, or raise `InputError` if it is unusable."""
+        """Return the pose in the frame that has no jumps. An unusable one raises `InputError`."""
         check_order("odometry", stamp, self._last.stamp if self._last else -math.inf)
         try:
             odom_T_body = checked_transform(odom_T_body, "the odometry pose")

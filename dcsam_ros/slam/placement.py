@@ -1,4 +1,4 @@
-"""Decides when and where a new session begins: on finding the saved map, on a hint, or on a fault."""
+"""Decides when and where a new session begins: on finding the saved map, a hint, or a fault."""
 
 import numpy as np
 

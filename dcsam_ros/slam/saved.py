@@ -1,4 +1,4 @@
-"""The whole graph as tables of numbers: what a map file holds. docs/maps.md explains the columns."""
+"""The whole graph as tables of numbers, as a map file holds it. docs/maps.md has the columns."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self

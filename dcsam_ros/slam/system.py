@@ -70,7 +70,7 @@ class SemanticSlam:
     def add_odometry(
         self, stamp: float, odom_T_body: Transform, step_covariance: Array | None = None
     ) -> None:
-        """Take a pose, and any noise of the step to it beyond the configured (6x6, rotation first)."""
+        """Take a pose, and any further noise of the step to it (6x6, rotation first)."""
         guard, jumps = self._guard, self._guard.jumps
         self._sequencer.add_frame(guard.follow(stamp, odom_T_body, step_covariance))
         self.counts["odometry"] += 1

@@ -1,0 +1,55 @@
+"""What the SLAM benchmarks share: the real logs, a way to drive them, and Markdown tables."""
+
+import importlib.util
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+# Small matrices gain nothing from threads, and the benchmarks fill the cores with processes.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import multiprocessing
+
+from dcsam_ros.io.logs import Log
+from dcsam_ros.slam import Result, SemanticSlam
+
+SHARED = Path(__file__).parents[2] / "shared"
+LOGS = SHARED / "data" / "logs"
+
+
+def scorer() -> ModuleType:
+    """The scoring script that comes with the data."""
+    spec = importlib.util.spec_from_file_location("score", SHARED / "tools" / "score.py")
+    if spec is None or spec.loader is None or not LOGS.is_dir():
+        raise SystemExit(f"this benchmark needs the real data in {SHARED}")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def feed(slam: SemanticSlam, log: Log) -> Iterator[int]:
+    """Give the estimator one frame at a time, and yield its number."""
+    for frame, (stamp, pose) in enumerate(zip(log.stamps, log.odometry, strict=True)):
+        slam.add_odometry(stamp, pose)
+        slam.add_detections(stamp, log.detections[frame], log.camera)
+        yield frame
+
+
+def drive(slam: SemanticSlam, log: Log) -> Result:
+    for _ in feed(slam, log):
+        pass
+    return slam.finish()
+
+
+def in_parallel(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
+    with multiprocessing.Pool() as pool:
+        return pool.starmap(function, jobs, chunksize=1)
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"\n## {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
+        print("|", " | ".join(cells), "|", flush=True)
