@@ -4,24 +4,27 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.slam.config import AssociationConfig
+from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import GATE, widest_sigma
 from dcsam_ros.slam.matching import search
 from dcsam_ros.slam.objects import MapObject, ObjectMap, Pair
 
 MAX_QUERIES = 16
 MAX_CANDIDATES = 80
+# Objects do not overlap and hardly swap places within one pass, so a new one is this much less
+# likely (log) where another stood a moment ago.
+SAME_PASS_ODDS = 2.0
 
 
 def assign(
-    queries: list[MapObject], objects: ObjectMap, taken: set[int], config: AssociationConfig
+    queries: list[MapObject], objects: ObjectMap, taken: set[int], config: Config
 ) -> list[Pair]:
     """Pair each query with the same object under another id, where that is certain enough."""
     queries = [thing for thing in queries if thing.id not in taken]
-    if not queries or config.tight_sigma == 0:
+    if not queries or config.association.tight_sigma == 0:
         return []
     positions = objects.positions(queries)
-    reach = np.sqrt(GATE) * config.tight_sigma
+    reach = np.sqrt(GATE) * config.association.tight_sigma
     skipped = taken | {thing.id for thing in queries}
     things = (
         queries
@@ -38,19 +41,19 @@ def assign(
     columns = [*rows, *np.setdiff1d(np.flatnonzero(possible.any(axis=0)), rows)]
     things, odds = [things[i] for i in columns], odds[np.ix_(rows, columns)]
     marginal = objects.marginal(things)
-    odds[widest_sigma(marginal.gaps(len(rows))[1]) > config.tight_sigma] = -np.inf
-    pairs = search(marginal, odds).certain_pairs(config.min_probability)
+    odds[widest_sigma(marginal.gaps(len(rows))[1]) > config.association.tight_sigma] = -np.inf
+    pairs = search(marginal, odds).certain_pairs(config.association.min_probability)
     return [(things[query], things[match]) for query, match in pairs]
 
 
-def prior_odds(
-    things: list[MapObject], queries: int, objects: ObjectMap, config: AssociationConfig
-) -> Array:
+def prior_odds(things: list[MapObject], queries: int, objects: ObjectMap, config: Config) -> Array:
     """Log odds before geometry that each of the first objects is each object, and not a new one."""
     classes = np.array([thing.probabilities for thing in things])
-    odds = np.log(np.maximum(classes[:queries] @ classes.T, 1e-12) / config.new_density)
+    odds = np.log(np.maximum(classes[:queries] @ classes.T, 1e-12) / config.association.new_density)
     ids = np.array([thing.id for thing in things])
+    last_seen = np.array([thing.last_seen.travelled for thing in things])
     for row, query in zip(odds, things, strict=False):
+        row[last_seen > query.last_seen.travelled - config.closure.min_loop] += SAME_PASS_ODDS
         row[np.isin(ids, list(objects.exclusions(query)))] = -np.inf
         # Only the newer of two queries asks, so that no pair is counted twice.
         row[:queries][ids[:queries] > query.id] = -np.inf

@@ -23,7 +23,7 @@ class OdometryConfig(Settings):
     translation_sigma: tuple[float, ...] = setting(
         (0.04, 0.04, 0.04), "Translation noise along body x, y, z, in metres per root metre."
     )
-    turn_distance: float = setting(20.0, "A turn of one radian adds the noise of this many metres.")
+    turn_distance: float = setting(5.0, "A turn of one radian adds the noise of this many metres.")
     rotation_bias_sigma: tuple[float, ...] = setting(
         (0.00015, 0.00015, 0.00015),
         "Expected steady drift about body x, y, z, in radians per metre; 0 leaves it unestimated.",

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import gaussian, transposed
-from dcsam_ros.slam.odometry import BIAS_SIZE, bias_jacobian, point_jacobian, step_covariance
+from dcsam_ros.slam.odometry import BIAS_SIZE, bias_jacobian, point_jacobian
 from dcsam_ros.slam.sightings import Sighting
 
 PARKED, MOVING, SUMMARY = range(3)
@@ -70,7 +70,9 @@ class Filters:
         covariance[POSITION, :] = covariance[:, POSITION] = 0
         covariance[POSITION, POSITION] = FORGOTTEN_SIGMA**2 * np.eye(3)
 
-    def predict(self, seconds: float, step: gtsam.Pose3, odom_T_body: Transform) -> None:
+    def predict(
+        self, seconds: float, step: gtsam.Pose3, drift: Array, odom_T_body: Transform
+    ) -> None:
         """Let the objects move, and let the odometry's errors make them seem to."""
         by_pose = point_jacobian(self.state[..., POSITION], odom_T_body)
         transition = np.tile(np.eye(SIZE), (*self.state.shape[:2], 1, 1))
@@ -78,7 +80,6 @@ class Filters:
         transition[..., POSITION, BIAS] = by_pose @ bias_jacobian(step, self._config.odometry)
         self.state = (transition @ self.state[..., None])[..., 0]
         self.covariance = transition @ self.covariance @ transposed(transition)
-        drift = step_covariance(step, self._config.odometry)
         self.covariance[..., POSITION, POSITION] += by_pose @ drift @ transposed(by_pose)
         wander = (ACCELERATION * self._config.tracking.speed_sigma) ** 2 * seconds
         self.covariance[:, MOVING, VELOCITY, VELOCITY] += wander * np.eye(3)

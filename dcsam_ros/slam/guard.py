@@ -16,11 +16,15 @@ from dcsam_ros.slam.sequencer import Frame, check_order
 MAX_ACCELERATION = np.array([10.0, 20.0])
 MAX_VELOCITY = np.array([10.0, 100.0])
 JUMP_ANGLE = 0.7  # radians
+SMOOTHING = 0.1  # seconds
 MAX_COAST = 2.0  # seconds for which the last velocity is believed
 # A silence this long, and this many times the period before it, is a gap.
 GAP_SECONDS, GAP_PERIODS = 0.5, 4.0
 # A bridged step is unsure by this, plus this share of its motion; in radians and metres.
 BRIDGE_SIGMA, BRIDGE_SHARE = np.array([0.01, 0.1]), 0.3
+BLIND_VELOCITY = np.array([0.1, 1.0])  # what a jump may hide, each second
+# A looser step says no more, and next to tight ones it would make the system singular.
+MAX_SIGMA = np.array([1.0, 100.0])
 
 
 class OdometryGuard:
@@ -33,7 +37,8 @@ class OdometryGuard:
         self.gaps = 0
         self._limits = np.array([JUMP_ANGLE, config.jump_distance])
         self._last: Frame | None = None
-        self._velocity: Array | None = None
+        self._velocity = np.zeros(6)
+        self._jumped = False
         self._period = math.inf
         self._lost = False
 
@@ -49,44 +54,56 @@ class OdometryGuard:
             raise
         if step_covariance is not None:
             step_covariance = checked_covariance(step_covariance, 6, "the odometry step")
-        frame = Frame(float(stamp), self.smooth_T_odom @ odom_T_body, step_covariance)
+        pose, reported = self.smooth_T_odom @ odom_T_body, np.zeros((6, 6))
         if self._last:
-            frame = self._checked(self._last, frame, odom_T_body)
-        self._last, self._lost = frame, False
-        return frame
+            pose, bridge = self._continued(self._last, stamp, pose)
+            if self._jumped:
+                self.smooth_T_odom = pose @ inverse(odom_T_body)
+            if bridge is not None:
+                step_covariance = bridge if step_covariance is None else bridge + step_covariance
+            reported = self._last.reported
+        if step_covariance is not None:
+            reported = reported + _capped(step_covariance)
+        self._last, self._lost = Frame(float(stamp), pose, step_covariance, reported), False
+        return self._last
 
-    def _checked(self, last: Frame, frame: Frame, odom_T_body: Transform) -> Frame:
-        seconds = frame.stamp - last.stamp
-        motion = gtsam.Pose3.Logmap(gtsam.Pose3(inverse(last.odom_T_body) @ frame.odom_T_body))
-        expected = (
-            np.zeros(6) if self._velocity is None else self._velocity * min(seconds, MAX_COAST)
-        )
+    def _continued(
+        self, last: Frame, stamp: float, pose: Transform
+    ) -> tuple[Transform, Array | None]:
+        """The pose to believe, and the noise of the step to it if that had to be bridged."""
+        seconds = stamp - last.stamp
+        motion = gtsam.Pose3.Logmap(gtsam.Pose3(inverse(last.odom_T_body) @ pose))
+        expected = self._velocity * min(seconds, MAX_COAST)
         surprise = _sizes(motion - expected)
         leeway = MAX_VELOCITY * seconds
-        if self._velocity is not None:
+        # After a jump the velocity is only a guess, and must not make every step another jump.
+        trusted = math.isfinite(self._period) and not self._jumped
+        if trusted:
             leeway = np.minimum(leeway, MAX_ACCELERATION * seconds**2 / 2)
         gap = self._lost or seconds > max(GAP_SECONDS, GAP_PERIODS * self._period)
-        # Stamps that come in bursts would make a noisy velocity, so it is smoothed over time.
-        blend = 1.0 if self._velocity is None else min(seconds / 0.1, 1.0)
         self._period = seconds if math.isinf(self._period) else 0.9 * self._period + 0.1 * seconds
 
-        pose = frame.odom_T_body
-        if self._limits[1] > 0 and (surprise > self._limits + leeway).any():
+        self._jumped = bool(self._limits[1] > 0 and (surprise > self._limits + leeway).any())
+        if self._jumped:
             self.jumps += 1
             pose = last.odom_T_body @ gtsam.Pose3.Expmap(expected).matrix()
-            self.smooth_T_odom = pose @ inverse(odom_T_body)
-            sigmas = BRIDGE_SIGMA + BRIDGE_SHARE * _sizes(expected) + np.array([0.1, 1.0]) * seconds
-            self._velocity = None
+            sigmas = BRIDGE_SHARE * _sizes(expected) + BLIND_VELOCITY * seconds
         else:
-            self._velocity = blend * motion / seconds + (1 - blend) * expected / seconds
+            # Stamps that come in bursts would make a noisy velocity, so it is smoothed over time.
+            blend = min(seconds / SMOOTHING, 1.0) if trusted else 1.0
+            self._velocity += blend * (motion / seconds - self._velocity)
             if not gap:
-                return frame
+                return pose, None
             self.gaps += 1
-            sigmas = BRIDGE_SIGMA + BRIDGE_SHARE * _sizes(motion) + surprise
-        covariance = np.diag(np.repeat(sigmas, 3) ** 2)
-        if frame.step_covariance is not None:
-            covariance += frame.step_covariance
-        return Frame(frame.stamp, pose, covariance)
+            sigmas = BRIDGE_SHARE * _sizes(motion) + surprise
+        return pose, np.diag(np.repeat(BRIDGE_SIGMA + sigmas, 3) ** 2)
+
+
+def _capped(covariance: Array) -> Array:
+    shrink = np.repeat(MAX_SIGMA, 3) / np.maximum(
+        np.sqrt(np.diag(covariance)), np.repeat(MAX_SIGMA, 3)
+    )
+    return covariance * np.outer(shrink, shrink)
 
 
 def _sizes(tangent: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.calibration import Calibration
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.geometry import inverse, rotated
+from dcsam_ros.slam.geometry import inverse, rotated, widest_sigma
 from dcsam_ros.slam.graph import Graph, bias_key, pose_key, tilt_key
 from dcsam_ros.slam.level import Level
 from dcsam_ros.slam.odometry import (
@@ -17,7 +17,6 @@ from dcsam_ros.slam.odometry import (
     MIN_SIGMA,
     Correction,
     bias_jacobian,
-    carried,
     odometry_factor,
     step_covariance,
 )
@@ -31,6 +30,7 @@ class Keyframe:
     stamp: float
     travelled: float  # metres since the first keyframe
     odom_T_body: Transform
+    reported: Array  # as in `Frame`
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +65,11 @@ class Keyframes:
         self.first = first = len(base["keyframes"])  # of this session
         self.steps: list[tuple[Any, ...]] = []  # this session's rows of that table
         self.all = [
-            Keyframe(index, row["stamp"], row["travelled"], row["odom_T_body"])
+            Keyframe(index, row["stamp"], row["travelled"], row["odom_T_body"], frame.reported)
             for index, row in enumerate(base["keyframes"])
         ]
         travelled = self.all[-1].travelled if self.all else 0.0
-        self.all.append(Keyframe(first, frame.stamp, travelled, frame.odom_T_body))
+        self.all.append(Keyframe(first, frame.stamp, travelled, frame.odom_T_body, frame.reported))
 
         world_T_body = start.world_T_odom @ frame.odom_T_body if start else frame.odom_T_body
         self.world_T_newest = gtsam.Pose3(world_T_body)  # predicted until the graph is solved
@@ -85,17 +85,15 @@ class Keyframes:
         slope = config.odometry.slope_sigma
         self.level = Level(slope, graph, tilt_key(self.session), first, world_T_body[:3, :3])
         self._origin = base["keyframes"]["world_T_body"][0, :3, 3] if first else world_T_body[:3, 3]
-        # The latest pose that came with noise of its own, and all such noise since the keyframe.
-        self._reported: tuple[Transform, Array] | None = None
 
     @property
     def newest(self) -> Keyframe:
         return self.all[-1]
 
-    def note(self, frame: Frame) -> None:
-        """Take account of a frame, whether or not it becomes a keyframe."""
-        if frame.step_covariance is not None:
-            self._reported = frame.odom_T_body, self._reported_noise(frame) + frame.step_covariance
+    @property
+    def previous(self) -> Keyframe:
+        """The keyframe before the newest, if this session has one."""
+        return self.all[max(len(self.all) - 2, self.first)]
 
     def advance(self, frame: Frame) -> None:
         """Make this frame a keyframe, unless the robot stands still."""
@@ -104,13 +102,22 @@ class Keyframes:
         angle, distance = np.linalg.norm(gtsam.Pose3.Logmap(step).reshape(2, 3), axis=1).tolist()
         if frame.stamp == last.stamp or (distance < rule.min_distance and angle < rule.min_angle):
             return
-        covariance = step_covariance(step, self._config.odometry) + self._reported_noise(frame)
-        self._reported = None
+        reported = frame.reported - last.reported
+        covariance = step_covariance(step, self._config.odometry) + reported
+        if widest_sigma(reported[3:, 3:]) > self._config.association.tight_sigma > 0:
+            # What lies before a long blind stretch has to be recognised like an earlier pass.
+            distance += self._config.closure.pattern_length + self._config.closure.min_loop
         sensitivity = bias_jacobian(step, self._config.odometry)
         bias = self._graph.vector(bias_key(self.session))
         self.world_T_newest = self._graph.pose(last.index).compose(step).expmap(sensitivity @ bias)
         self.all.append(
-            Keyframe(last.index + 1, frame.stamp, last.travelled + distance, frame.odom_T_body)
+            Keyframe(
+                last.index + 1,
+                frame.stamp,
+                last.travelled + distance,
+                frame.odom_T_body,
+                frame.reported,
+            )
         )
         self._graph.insert(pose_key(self.newest.index), self.world_T_newest)
         self._connect(last.index, step, covariance, sensitivity)
@@ -143,7 +150,9 @@ class Keyframes:
         )
 
     def pose(self, keyframe: int) -> Transform:
-        return self._graph.pose(keyframe).matrix()
+        """`world_T_body`, which for the newest keyframe may be a prediction."""
+        newest = keyframe == self.newest.index
+        return (self.world_T_newest if newest else self._graph.pose(keyframe)).matrix()
 
     def poses(self) -> Array:
         """`world_T_body` of each keyframe, but for the newest if the solver has refused it."""
@@ -162,9 +171,3 @@ class Keyframes:
         keys = pose_key(start), pose_key(end), bias_key(self.session)
         self._graph.add(odometry_factor(keys, step, covariance, sensitivity))
         self.steps.append((start, end, self.session, step.matrix(), covariance, sensitivity))
-
-    def _reported_noise(self, frame: Frame) -> Array:
-        if self._reported is None:
-            return np.zeros((6, 6))
-        odom_T_last, covariance = self._reported
-        return carried(covariance, gtsam.Pose3(inverse(odom_T_last) @ frame.odom_T_body))

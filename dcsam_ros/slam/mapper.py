@@ -128,7 +128,7 @@ class TrackingMapper:
     def _measure(self) -> list[MapObject]:
         """Put parked tracks into the graph, take moving ones out, and return the objects seen."""
         parked = []
-        for track in self._tracker.measure(self._keyframes.newest):
+        for track in self._tracker.measure(self._keyframes.previous, self._keyframes.newest):
             if self._tracker.is_parked(track):
                 self._map.place(track)
                 parked.append(track)
@@ -162,7 +162,7 @@ class TrackingMapper:
             batch = dict.fromkeys(thing.current() for thing in things[start : start + MAX_QUERIES])
             queries = [thing for thing in batch if thing.visits]
             taken = self._closures.duplicates()
-            for new, old in assign(queries, self._map, taken, self._config.association):
+            for new, old in assign(queries, self._map, taken, self._config):
                 if self._closures.trials and self._patterns.is_revisit(new, old):
                     self._closures.support((new, old))
                 else:

@@ -48,10 +48,12 @@ class Measurement:
         )
 
 
-def with_null(make: Callable[[Any], Any], sigmas: Array, probability: float) -> Any:
+def with_null(
+    make: Callable[[Any], Any], sigmas: Array, probability: float = 0.0, width: float = NULL_WIDTH
+) -> Any:
     """A factor with the given noise, in a max-mixture with its null hypothesis if it has one."""
     factor = make(gtsam.noiseModel.Diagonal.Sigmas(sigmas))
     if probability == 0:
         return factor
-    null = make(gtsam.noiseModel.Diagonal.Sigmas(NULL_WIDTH * sigmas))
+    null = make(gtsam.noiseModel.Diagonal.Sigmas(width * sigmas))
     return MaxMixture([factor, Component(null, math.log((1 - probability) / probability))])

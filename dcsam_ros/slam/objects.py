@@ -16,6 +16,7 @@ import numpy as np
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.classes import posterior
 from dcsam_ros.slam.config import SightingConfig
+from dcsam_ros.slam.geometry import apply
 from dcsam_ros.slam.graph import Graph, landmark_key, track_key
 from dcsam_ros.slam.index import LandmarkIndex
 from dcsam_ros.slam.keyframes import Keyframe, Keyframes
@@ -23,6 +24,10 @@ from dcsam_ros.slam.matching import Marginal
 from dcsam_ros.slam.measurements import INLIER, NULL, Measurement, with_null
 from dcsam_ros.slam.tracking import Record
 from dcsam_ros.solver import Discrete, MaxMixture
+
+# Probability and width of a link's null hypothesis. The solver spreads a misfit over both tracks'
+# links and measurements, so each link sees a fraction of it and must give way early.
+LINK_NULL = (0.5, 3.0)
 
 
 @dataclass(eq=False)
@@ -110,7 +115,8 @@ class ObjectMap:
         visit = self._visits.pop(track.id, None)
         if visit is None:
             visit = Visit(track, newest, newest)
-            position = self._keyframes.world_T_newest.transformFrom(track.measurements[-1].point)
+            latest = track.measurements[-1]
+            position = apply(self._keyframes.pose(latest.keyframe), latest.point)
             self._graph.insert(track_key(track.id), position)
             self._found(visit, position)
         self._visits[track.id] = visit
@@ -135,7 +141,7 @@ class ObjectMap:
                 thing.visits.append(visit)
             else:
                 self._graph.insert(track_key(visit.track.id), point)
-                self._attach(visit, thing, self._config.outlier_probability * bool(thing.visits))
+                self._attach(visit, thing, doubtful=bool(thing.visits))
                 self._measure(visit)
 
     def visits(self) -> Iterator[tuple[Visit, MapObject]]:
@@ -157,7 +163,7 @@ class ObjectMap:
         kept.refused |= duplicate.refused
         for visit in list(duplicate.visits):
             self._detach(visit)
-            self._attach(visit, kept, self._config.outlier_probability)
+            self._attach(visit, kept, doubtful=True)
 
     def split_outliers(self, switched: dict[Discrete, int]) -> int:
         """Give each track whose link the solver has rejected an object of its own again."""
@@ -173,13 +179,13 @@ class ObjectMap:
             self._found(visit, position).refused = {other.track.id for other in former.visits}
         return len(visits)
 
-    def link(self, visit: Visit, thing: MapObject, outlier_probability: float = 0.0) -> Any:
+    def link(self, visit: Visit, thing: MapObject, doubtful: bool = False) -> Any:
         """The factor that says that a track shows this object."""
         keys = track_key(visit.track.id), landmark_key(thing.id)
         return with_null(
             lambda noise: gtsam.BetweenFactorPoint3(*keys, np.zeros(3), noise),
             np.full(3, self._config.shared_sigma),
-            outlier_probability,
+            *(LINK_NULL if doubtful and self._config.outlier_probability else ()),
         )
 
     def _measure(self, visit: Visit) -> None:
@@ -201,11 +207,11 @@ class ObjectMap:
         thing = MapObject(next(self._ids))
         self.objects[thing.id] = thing
         self._graph.insert(landmark_key(thing.id), position)
-        self._attach(visit, thing, 0.0)
+        self._attach(visit, thing, doubtful=False)
         return thing
 
-    def _attach(self, visit: Visit, thing: MapObject, outlier_probability: float) -> None:
-        visit.link = self.link(visit, thing, outlier_probability)
+    def _attach(self, visit: Visit, thing: MapObject, doubtful: bool) -> None:
+        visit.link = self.link(visit, thing, doubtful)
         self._add(visit.link)
         thing.visits.append(visit)
         self._owners[visit.track.id] = thing

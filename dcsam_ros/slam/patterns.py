@@ -19,6 +19,9 @@ from dcsam_ros.slam.objects import MapObject, ObjectMap, Pair
 MISS_PENALTY = 1.5
 # `new_density` holds where this many objects stand within `coverage` of each other.
 USUAL_CROWD = 4
+# A second placement that fits well shows a repeating pattern, in which one car that has come or
+# gone tips the balance. So its score counts this many times against the best.
+RIVAL_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class PatternMatcher:
 
         things, size = pattern + old[:MAX_CANDIDATES], len(pattern)
         marginal = objects.marginal(things)
-        odds = prior_odds(things, size, objects, self._config.association)
+        odds = prior_odds(things, size, objects, self._config)
         odds[:, :size] = -np.inf
         # In a crowded street almost any shift finds partners, so a partner proves less.
         crowd = (cdist(marginal.means[size:], marginal.means[size:]) <= config.coverage).sum(axis=1)
@@ -132,4 +135,4 @@ def best_placement(hypotheses: Hypotheses, coverage: float) -> tuple[int, float]
     matched = hypotheses.matches[best] != UNMATCHED
     agreeing = (hypotheses.matches == hypotheses.matches[best])[:, matched].sum(axis=1)
     rivals = scores[2 * agreeing < matched.sum()]
-    return best, float(scores[best] - rivals.max(initial=0.0))
+    return best, float(scores[best] - RIVAL_WEIGHT * rivals.max(initial=0.0))

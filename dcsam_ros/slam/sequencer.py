@@ -24,7 +24,8 @@ class Frame:
 
     stamp: float
     odom_T_body: Transform
-    step_covariance: Array | None = None  # beyond the configured noise
+    step_covariance: Array | None  # beyond the configured noise
+    reported: Array  # the sum of those so far, so that a difference gives any stretch's
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class View:
 
     stamp: float
     odom_T_body: Transform
+    reported: Array
     sightings: list[Sighting]
 
 
@@ -77,9 +79,11 @@ class Sequencer:
                 if stamp < self._history[0].stamp - SAME_STAMP:
                     self._drop(sightings)
                     continue
-                odom_T_body = self._pose_at(stamp)
+                odom_T_body, reported = self._odometry_at(stamp)
                 odom_T_sensor = odom_T_body @ body_T_sensor
-                yield View(stamp, odom_T_body, [s.moved(odom_T_sensor) for s in sightings])
+                yield View(
+                    stamp, odom_T_body, reported, [s.moved(odom_T_sensor) for s in sightings]
+                )
             elif self._frames and (
                 flush or limit <= max(self._view_stamp + SAME_STAMP, newest - self._max_delay)
             ):
@@ -89,15 +93,16 @@ class Sequencer:
         while flush and self._views:
             self._drop(self._views.popleft()[2])
 
-    def _pose_at(self, stamp: float) -> Transform:
+    def _odometry_at(self, stamp: float) -> tuple[Transform, Array]:
         index = bisect_left(self._history, stamp - SAME_STAMP, key=lambda frame: frame.stamp)
         after = self._history[min(index, len(self._history) - 1)]
         if index == 0 or after.stamp - stamp <= SAME_STAMP:
-            return after.odom_T_body
+            return after.odom_T_body, after.reported
         before = self._history[index - 1]
         fraction = (stamp - before.stamp) / (after.stamp - before.stamp)
         start, end = gtsam.Pose3(before.odom_T_body), gtsam.Pose3(after.odom_T_body)
-        return start.slerp(fraction, end).matrix()
+        reported = before.reported + fraction * (after.reported - before.reported)
+        return start.slerp(fraction, end).matrix(), reported
 
     def _drop(self, sightings: list[Sighting]) -> None:
         self._counts.update("dropped: no odometry at its stamp" for _ in sightings)

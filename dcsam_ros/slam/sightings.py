@@ -74,6 +74,8 @@ class SensorModel:
             return "out of range"
         covariance = self._covariance(point, distance, from_box)
         if detection.covariance is not None and not from_box:
+            if np.max(detection.covariance) > self._objects.max_range**2:
+                return "too uncertain"
             covariance += detection.covariance
         likelihood = self._classes.likelihood(index, detection.confidence)
         return Sighting(detection.id, np.zeros(3), point, covariance, likelihood, from_box)

@@ -157,8 +157,6 @@ class SemanticSlam:
             self._session = Session(self.config, self._classes, self.counts, frame)
             for view in self._early:
                 self._session.mapper.observe(view)
-        else:
-            self._session.keyframes.note(frame)
         if frame.stamp - self._updated >= self.config.keyframes.interval - EARLY:
             self._update(self._session, frame)
         assert self._latest is not None

@@ -94,8 +94,8 @@ class Tracker:
                 track.detections.append(sighting.id)
             self._seen[track.id] = track
 
-    def measure(self, keyframe: Keyframe) -> list[Track]:
-        """Sum up the tracks seen since the last call from this keyframe, and return them.
+    def measure(self, previous: Keyframe, newest: Keyframe) -> list[Track]:
+        """Sum up the tracks seen since the last call from the newest keyframe, and return them.
 
         A track stays one measurement for as long as the odometry knows the heading better than a
         sighting does. Splitting it sooner would gain little, and would let the detector's
@@ -105,13 +105,13 @@ class Tracker:
         rows = {track.id: row for row, track in enumerate(self._live)}
         noise = self._config.sightings
         for track in seen.values():
-            measurement = self._summary(track, keyframe)
+            blind = self._is_blind(newest.reported - track.view.reported)
+            measurement = self._summary(track, previous if blind else newest)
             track.measurements[len(track.measurements) - track.open :] = [measurement]
             bearing_sigma = noise.lateral_sigma / measurement.distance + noise.bearing_sigma
-            track.open = track.heading_drift < bearing_sigma**2
-            if not track.open and track.id in rows:
-                track.heading_drift = 0.0
-                self._filters.forget(rows[track.id])
+            track.open = True
+            if track.heading_drift >= bearing_sigma**2 and track.id in rows:
+                self._close(track, rows[track.id])
             if not self.is_parked(track):
                 del track.measurements[:-MAX_UNUSED_MEASUREMENTS]
         return list(seen.values())
@@ -128,6 +128,15 @@ class Tracker:
         if track.sightings < config.min_sightings or track.odds < 0:
             return False
         return bool(widest_sigma(track.covariance[MOVING, VELOCITY, VELOCITY]) < config.max_speed)
+
+    def _is_blind(self, reported: Array) -> bool:
+        """Whether the odometry says that it is less sure of a stretch than a sighting is."""
+        return bool(reported[3:, 3:].max() > self._config.sightings.lateral_sigma**2)
+
+    def _close(self, track: Track, row: int) -> None:
+        """Keep the track's last measurement for good, and begin the next."""
+        track.open, track.heading_drift = False, 0.0
+        self._filters.forget(row)
 
     def _retire(self, stamp: float) -> None:
         since = stamp - self._config.tracking.max_gap - SAME_STAMP
@@ -149,10 +158,15 @@ class Tracker:
     def _continue(self, last: View, view: View) -> dict[int, int]:
         """Match sightings to tracks one to one, and return the row of each matched sighting."""
         step = gtsam.Pose3(inverse(last.odom_T_body) @ view.odom_T_body)
-        self._filters.predict(view.stamp - last.stamp, step, view.odom_T_body)
-        drift = step_covariance(step, self._config.odometry)[:3, :3].max()
-        for track in self._live:
-            track.heading_drift += drift
+        reported = view.reported - last.reported
+        drift = step_covariance(step, self._config.odometry) + reported
+        self._filters.predict(view.stamp - last.stamp, step, drift, view.odom_T_body)
+        # Where the odometry was blind, measurements from both sides of the gap must bridge it.
+        blind = self._is_blind(reported)
+        for row, track in enumerate(self._live):
+            track.heading_drift += drift[:3, :3].max()
+            if blind and track.measurements:
+                self._close(track, row)
 
         innovations = self._filters.compare(view.sightings)
         densities = np.where(innovations.distances < GATE, innovations.densities, -np.inf)
@@ -183,6 +197,9 @@ class Tracker:
         body_T_odom = inverse(keyframe.odom_T_body)
         drift = step_covariance(
             gtsam.Pose3(body_T_odom @ track.view.odom_T_body), self._config.odometry
+        )
+        drift += np.sign(keyframe.stamp - track.view.stamp) * (
+            keyframe.reported - track.view.reported
         )
         by_pose = point_jacobian(point, track.view.odom_T_body)
         spread += by_pose @ drift @ by_pose.T

@@ -1,0 +1,191 @@
+"""The noise and measurement models, and a numerical check of each Jacobian."""
+
+from collections import Counter
+
+import gtsam
+import numpy as np
+import pytest
+
+from dcsam_ros.errors import ConfigError, InputError
+from dcsam_ros.slam import Camera, Config, Detection
+from dcsam_ros.slam.classes import COCO_NAMES, ClassModel
+from dcsam_ros.slam.filters import POSITION, SIZE, Filters
+from dcsam_ros.slam.level import level_factor
+from dcsam_ros.slam.odometry import (
+    BIAS_SIZE,
+    SCALE,
+    bias_jacobian,
+    carried,
+    odometry_factor,
+    point_jacobian,
+    step_covariance,
+)
+from dcsam_ros.slam.sightings import SensorModel
+
+CONFIG = Config()
+CAMERA = Camera(700.0, 700.0, 600.0, 180.0, 1200, 360)
+
+
+def random_pose(rng, size=1.0):
+    return gtsam.Pose3.Expmap(size * rng.normal(size=6))
+
+
+def numerical(function, size, step=1e-6):
+    return np.column_stack([(function(d) - function(-d)) / (2 * step) for d in step * np.eye(size)])
+
+
+def assert_jacobians(factor, values, sigma):
+    """`sigma` is the factor's isotropic noise; the residual must be in its Gaussian range."""
+    columns = []
+    for key in factor.keys():  # noqa: SIM118
+
+        def residual(delta, key=key):
+            moved = values.zeroVectors()
+            change = gtsam.VectorValues()
+            change.insert(key, delta)
+            moved.update(change)
+            return factor.unwhitenedError(values.retract(moved))
+
+        columns.append(numerical(residual, values.dims()[key]))
+    analytic = sigma * factor.linearize(values).jacobian()[0]
+    np.testing.assert_allclose(analytic, np.hstack(columns), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_odometry_factor_jacobians(seed):
+    rng = np.random.default_rng(seed)
+    start, step = random_pose(rng), random_pose(rng)
+    values = gtsam.Values()
+    values.insert(1, start)
+    values.insert(2, start * step * random_pose(rng, 0.2))
+    values.insert(3, rng.normal(size=BIAS_SIZE))
+    factor = odometry_factor((1, 2, 3), step, np.eye(6), bias_jacobian(step, CONFIG.odometry))
+    assert_jacobians(factor, values, 1.0)
+
+
+def test_level_factor_jacobians():
+    rng = np.random.default_rng(0)
+    values = gtsam.Values()
+    values.insert(1, random_pose(rng))
+    values.insert(2, 0.1 * rng.normal(size=4))
+    axes = [random_pose(rng).rotation().matrix() for _ in range(2)]
+    assert_jacobians(level_factor((1, 2), *axes, 10.0), values, 10.0)
+
+
+def test_point_jacobian():
+    rng = np.random.default_rng(0)
+    pose, point = random_pose(rng), 10 * rng.normal(size=3)
+
+    def seems_at(error):
+        return pose.transformFrom(pose.expmap(error).transformTo(point))
+
+    np.testing.assert_allclose(
+        point_jacobian(point, pose.matrix()), numerical(seems_at, 6), atol=1e-6
+    )
+
+
+def test_bias_jacobian_is_a_change_of_scale_and_of_mounting():
+    step = gtsam.Pose3(gtsam.Rot3.Yaw(0.02), np.array([4.0, 0.1, 0.0]))
+    config = CONFIG.odometry
+
+    def true_step(bias):
+        mounting = gtsam.Pose3.Expmap(np.r_[config.alignment_sigma * bias[1:], 0, 0, 0])
+        scaled = gtsam.Pose3(
+            step.rotation(), step.translation() * (1 + config.scale_sigma * bias[0])
+        )
+        return step.logmap(mounting.inverse() * scaled * mounting)
+
+    np.testing.assert_allclose(
+        bias_jacobian(step, config)[:, SCALE:], numerical(true_step, 4), atol=2e-3
+    )
+
+
+def test_filter_jacobian_for_boxes():
+    box = Detection("car", box=(700.0, 170.0, 800.0, 240.0))
+    sightings = SensorModel(CONFIG, ClassModel(CONFIG.objects), Counter()).sightings([box], CAMERA)
+    filters = Filters(CONFIG)
+    filters.start(sightings[0])
+    filters.state[..., POSITION.stop :] = 0.5
+    filters.covariance[:] = np.eye(SIZE)
+    state, analytic = filters.state.copy(), filters.compare(sightings).cross[0, 0, 0].T
+
+    def expected(delta):
+        filters.state = state + delta
+        return -filters.compare(sightings).residual[0, 0, 0]
+
+    np.testing.assert_allclose(analytic, numerical(expected, SIZE), atol=1e-6)
+
+
+def test_carried_covariance_agrees_with_sampling():
+    rng = np.random.default_rng(0)
+    step, sigmas = random_pose(rng), 1e-3 * np.arange(1, 7)
+    samples = [step.logmap(gtsam.Pose3.Expmap(e) * step) for e in rng.normal(0, sigmas, (5000, 6))]
+    wanted = carried(np.diag(sigmas**2), step)
+    np.testing.assert_allclose(np.cov(np.transpose(samples)), wanted, atol=0.06 * wanted.max())
+
+
+def test_odometry_noise_does_not_depend_on_the_rate():
+    whole, tenth = (gtsam.Pose3.Expmap(np.array([0, 0, 0.3, 5, 0, 0]) / n) for n in (1, 10))
+    covariances = [step_covariance(step, CONFIG.odometry) for step in (whole, tenth)]
+    np.testing.assert_allclose(covariances[0], 10 * covariances[1], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("label", "index"),
+    [("car", 0), (" CAR", 0), ("2", 0), ("Truck", 1), ("7", 1), ("0", None), ("bus", None)],
+)
+def test_a_class_is_a_name_in_any_case_or_a_coco_number(label, index):
+    assert len(COCO_NAMES) == 80
+    assert ClassModel(CONFIG.objects).index(label) == index
+
+
+def test_a_box_gets_its_range_from_the_height_of_its_class():
+    config = CONFIG.updated({"objects.heights": [1.5, 3.0], "sightings.box_depth": 0.0})
+    counts = Counter()
+    boxes = [Detection(name, box=(650.0, 145.0, 690.0, 215.0)) for name in ("car", "truck")]
+    boxes += [
+        Detection("car", box=(0.0, 145.0, 90.0, 215.0)),
+        Detection("car", box=(9.0, 9.0, 20.0, 20.0)),
+    ]
+    car, truck = SensorModel(config, ClassModel(config.objects), counts).sightings(boxes, CAMERA)
+    np.testing.assert_allclose([car.point, truck.point], [[1.5, 0, 15], [3, 0, 30]])
+    assert counts == {
+        "detections": 4,
+        "dropped: box cut by the border": 1,
+        "dropped: out of range": 1,
+    }
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({}, "needs a position or a box"),
+        ({"position": np.array([np.nan, 0, 0])}, "three finite numbers"),
+        ({"box": (5, 5, 4, 9)}, "no positive, finite size"),
+        ({"position": np.ones(3), "confidence": 2.0}, "between 0 and 1"),
+        ({"position": np.ones(3), "covariance": -np.eye(3)}, "not positive semidefinite"),
+    ],
+)
+def test_an_unusable_detection_names_its_fault(fields, cause):
+    with pytest.raises(InputError, match=cause):
+        Detection("car", **fields)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"keyframes.intervall": 1.0}, "did you mean 'keyframes.interval'"),
+        ({"keyframes.interval": -1.0}, "keyframes.interval must be at least 0"),
+        ({"keyframes.interval": "fast"}, "must be a number"),
+        ({"keyframes.interval": float("nan")}, "must be finite"),
+        ({"tracking.min_sightings": True}, "must be a whole number"),
+        ({"association.method": "luck"}, "one of tracks, paper"),
+        ({"objects.classes": ["car"]}, "heights has 2 values for 1 classes"),
+        ({"objects.classes": ["car", "CAR"]}, "each different"),
+        ({"objects.classes": [f"c{n}" for n in range(1001)]}, "1 to 1000 names"),
+        ({"odometry.rotation_sigma": [0.1]}, "three values"),
+    ],
+)
+def test_a_bad_setting_is_named(changes, message):
+    with pytest.raises(ConfigError, match=message):
+        CONFIG.updated(changes)

@@ -1,0 +1,70 @@
+"""The targets on real data that are quick to check; benchmarks/accuracy.py has them all."""
+
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from slam.scenes import play
+
+from dcsam_ros.io.logs import read_log
+from dcsam_ros.io.outputs import write_outputs
+from dcsam_ros.io.presets import load_config
+from dcsam_ros.slam import SemanticSlam
+
+
+@pytest.fixture
+def score(shared, tmp_path):
+    def run(name, preset="kitti", change=lambda log: log):
+        folder = shared / "data/logs" / name
+        write_outputs(play(SemanticSlam(load_config(preset)), change(read_log(folder))), tmp_path)
+        command = [sys.executable, shared / "tools/score.py", folder, tmp_path]
+        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+    return run
+
+
+def test_kitti_00_beats_the_paper_even_if_the_odometry_restarts(score):
+    def restart(log):
+        odometry = log.odometry.copy()
+        odometry[2600:] = np.linalg.inv(odometry[2600]) @ odometry[2600:]
+        return replace(log, odometry=odometry)
+
+    figures = score("kitti-00", change=restart)
+    assert figures["ate_m"] < 2.0
+    assert figures["ate_deg"] < figures["odometry_deg"]
+
+
+def test_kitti_05_with_simulated_detections(score):
+    figures = score("kitti-05-sim")
+    assert figures["ate_m"] <= 2.44
+    assert figures["map_precision"] >= 0.85
+
+
+@pytest.mark.parametrize("name", ["tracking-0001", "tracking-0004", "tracking-0007"])
+def test_the_tracking_logs(score, name):
+    figures = score(name)
+    assert figures["ate_m"] <= figures["odometry_m"]
+    assert min(figures["map_precision"], figures["map_recall"]) >= 0.95
+    assert figures["purity"] >= 0.98
+
+
+@pytest.mark.parametrize(
+    ("name", "preset", "limit"), [("dlr", "indoor", 0.5), ("victoria-park", "park", 3.0)]
+)
+def test_the_other_presets(score, name, preset, limit):
+    assert score(name, preset)["ate_m"] <= limit
+
+
+def test_a_cold_start_in_a_map_of_kitti_00(shared):
+    logs, mapper = shared / "data/logs", SemanticSlam()
+    mapped = play(mapper, read_log(logs / "kitti-00"), slice(0, 3001))
+    slam = SemanticSlam(saved=mapper.snapshot(), localize=True)
+    result = play(slam, read_log(logs / "kitti-00-orb"), slice(3400, 3800), from_origin=True)
+    fix = np.searchsorted(result.stamps, result.localized_at)
+    assert np.linalg.norm(np.diff(result.odometry[:fix, :3, 3], axis=0), axis=1).sum() < 150
+    # The second pass keeps to the lane of the first.
+    apart = np.linalg.norm(result.online[fix:, None, :3, 3] - mapped.trajectory[:, :3, 3], axis=2)
+    assert np.median(apart.min(axis=1)) < 1.0

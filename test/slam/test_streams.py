@@ -1,0 +1,183 @@
+"""Odometry and detections as robots really send them."""
+
+import logging
+import pickle
+
+import gtsam
+import numpy as np
+import pytest
+from slam.scenes import Camera, feed, pose, positions, run, straight
+
+from dcsam_ros.errors import InputError
+from dcsam_ros.io.presets import load_config
+from dcsam_ros.simulation import Scenario, simulate
+from dcsam_ros.slam import Detection, SemanticSlam
+
+CARS = [(20.0, 4.0, 0.0), (27.0, 4.0, 0.0), (31.0, -4.0, 0.5)]
+
+
+def test_the_result_does_not_depend_on_how_the_streams_interleave():
+    log, results = simulate(Scenario(frames=200)).log, []
+    for lag in (0.001, 0.85, -3.0):
+        slam = SemanticSlam()
+        events = [(t + lag * kind, kind, i) for i, t in enumerate(log.stamps) for kind in (0, 1)]
+        for _, kind, i in sorted(events):
+            if kind:
+                slam.add_detections(log.stamps[i], log.detections[i])
+            else:
+                slam.add_odometry(log.stamps[i], log.odometry[i])
+        results.append(slam.finish())
+    for other in results[1:]:
+        assert other.associations == results[0].associations
+        np.testing.assert_allclose(other.trajectory, results[0].trajectory, atol=1e-9)
+        np.testing.assert_allclose(other.online, results[0].online, atol=1e-9)
+
+
+def test_slow_late_detections_are_used_at_their_own_stamp():
+    slam, start = SemanticSlam(), 1.7e9
+    for frame in range(300):
+        slam.add_odometry(start + frame / 50, pose(5 * frame / 50))
+        if frame % 25 == 0 and frame > 25:
+            seen = frame / 50 - 0.507
+            slam.add_detections(start + seen, Camera().see(pose(5 * seen), CARS))
+    np.testing.assert_allclose(positions(slam.finish()), CARS, atol=0.01)
+
+
+def test_the_mounting_is_applied():
+    optical = gtsam.Rot3(np.array([[0, 0, 1.0], [-1, 0, 0], [0, -1, 0]]))
+    body_T_sensor, slam = gtsam.Pose3(optical, np.array([1.0, 0, 1.6])), SemanticSlam()
+    for frame, world_T_body in enumerate(straight(45)):
+        seen = Camera().see(world_T_body, CARS)
+        detections = [Detection("car", 1.0, body_T_sensor.transformTo(d.position)) for d in seen]
+        slam.add_odometry(frame / 10, world_T_body)
+        slam.add_detections(frame / 10, detections, body_T_sensor=body_T_sensor.matrix())
+    np.testing.assert_allclose(positions(slam.finish()), CARS, atol=0.01)
+
+
+def test_odometry_alone_gives_poses_with_growing_uncertainty():
+    slam, sigmas = SemanticSlam(), []
+    for frame, world_T_body in enumerate(straight(100)):
+        slam.add_odometry(frame / 10, world_T_body)
+        if slam.correction:
+            placed, covariance = pickle.loads(pickle.dumps(slam.correction)).locate(world_T_body)
+            np.testing.assert_allclose(placed, world_T_body, atol=1e-6)
+            sigmas.append(np.trace(covariance))
+    assert len(sigmas) == 90
+    assert (np.diff(sigmas) > 0).all()
+
+
+def test_detections_with_no_odometry_at_their_stamp_are_counted():
+    slam, car = SemanticSlam(), [Detection("car", 1.0, np.array([9.0, 0, 0]))]
+    slam.add_detections(-5.0, car)
+    slam.add_odometry(0.0, pose())
+    slam.add_detections(99.0, car)
+    assert slam.finish().counts["dropped: no odometry at its stamp"] == 2
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (lambda slam: slam.add_odometry(0.5, pose()), "not after the last"),
+        (lambda slam: slam.add_odometry(np.nan, pose()), "stamp is nan"),
+        (lambda slam: slam.add_odometry(1.95, np.full((4, 4), np.nan)), "not a finite 4x4"),
+        (lambda slam: slam.add_odometry(1.95, np.diag([0, 0, 0, 1.0])), "holds no rotation"),
+        (lambda slam: slam.add_odometry(1.95, pose(), np.full((6, 6), 1.8e307)), "finite 6x6"),
+        (lambda slam: slam.add_detections(0.5, []), "not after the last"),
+        (
+            lambda slam: slam.add_detections(1.95, [Detection("car", box=(1, 1, 9, 9))]),
+            "calibration",
+        ),
+        (lambda slam: slam.set_pose(pose()), "needs a saved map"),
+    ],
+)
+def test_unusable_input_is_refused_and_the_run_goes_on(fault, cause):
+    slam, poses = SemanticSlam(), straight(45)
+    feed(slam, poses[:20], CARS)
+    with pytest.raises(InputError, match=cause):
+        fault(slam)
+    feed(slam, poses[20:], CARS, start=2.0)
+    np.testing.assert_allclose(positions(slam.finish()), CARS, atol=0.01)
+
+
+@pytest.mark.parametrize("preset", ["kitti", "paper"])
+def test_standing_still_for_an_hour_grows_neither_the_graph_nor_the_confidence(preset):
+    slam, rng, maps = SemanticSlam(load_config(preset)), np.random.default_rng(0), []
+    for second in range(3600):
+        slam.add_odometry(second, pose(*rng.normal(0, 1e-3, 3)))
+        slam.add_detections(second, Camera().see(pose(), CARS[:1]))
+        if second in (120, 3599):
+            maps.append(slam.snapshot())
+    early, late = ({name: len(rows) for name, rows in saved.tables.items()} for saved in maps)
+    assert early == late
+    assert (late["keyframes"], late["landmarks"]) == (1, 1)
+    spreads = [np.trace(saved["landmarks"]["covariance"][0]) for saved in maps]
+    assert spreads[1] > 0.95 * spreads[0]
+
+
+@pytest.mark.parametrize("jump", [np.linalg.inv(pose(16.0)), pose(300, -40, 2.0), pose(0, 6)])
+def test_a_jump_of_the_odometry_is_not_taken_as_motion(jump):
+    poses, slam = straight(45), SemanticSlam()
+    feed(slam, poses[:20], CARS)
+    slam.add_odometry(2.0, jump @ poses[20])
+    np.testing.assert_allclose(slam.correction.locate(jump @ poses[20])[0], poses[20], atol=0.01)
+    feed(slam, poses[21:], CARS, [jump @ p for p in poses[21:]], start=2.1)
+    result = slam.finish()
+    assert result.counts["odometry jumps"] == 1
+    np.testing.assert_allclose(result.trajectory, poses, atol=0.01)
+    np.testing.assert_allclose(positions(result), CARS, atol=0.01)
+
+
+def test_one_wild_pose_leaves_no_trace():
+    poses = straight(45)
+    result = run(poses, CARS, [*poses[:20], pose(500, 500, 1.0), *poses[21:]])
+    np.testing.assert_allclose(result.trajectory, poses, atol=0.01)
+
+
+def test_a_gap_is_bridged_with_wide_noise_and_objects_close_it():
+    cars, poses, slam = (
+        [(x, y, 0.0) for x in (23.0, 30.0) for y in (-4.0, 5.0)],
+        straight(90, 2.0),
+        SemanticSlam(),
+    )
+    feed(slam, poses[:50], cars)
+    for frame in range(50, 60):
+        with pytest.raises(InputError):
+            slam.add_odometry(frame / 10, np.full((4, 4), np.nan))
+    # While it was lost, the odometry missed half a metre.
+    feed(slam, poses[60:], cars, [pose(-0.5) @ p for p in poses[60:]], start=6.0)
+    result = slam.finish()
+    assert result.counts["odometry gaps"] == 1
+    np.testing.assert_allclose(result.trajectory[-1], poses[-1], atol=0.2)
+    assert len(result.map.landmarks) == len(cars)
+
+
+@pytest.mark.parametrize("preset", ["kitti", "paper"])
+def test_a_singular_update_is_undone_and_the_run_goes_on(preset, caplog):
+    slam = SemanticSlam(load_config(preset).updated({"keyframes.interval": 0.5}))
+    poses, cars = straight(120), [*CARS, (85.0, 4.0, 0.0)]
+    feed(slam, poses[:42], cars)
+    with caplog.at_level(logging.WARNING):
+        # No input is known to do this, so two points tied only to each other are slipped in.
+        graph, keys = slam._session._graph, [gtsam.symbol("t", 10**6 + n) for n in range(2)]
+        for key in keys:
+            graph.insert(key, np.zeros(3))
+        graph.add(gtsam.BetweenFactorPoint3(*keys, np.ones(3), gtsam.noiseModel.Unit.Create(3)))
+        feed(slam, poses[42:], cars, start=4.2)
+    result = slam.finish()
+    assert result.counts["updates undone"] == 1
+    assert "was undone" in caplog.text
+    np.testing.assert_allclose(result.trajectory, poses, atol=0.02)
+    np.testing.assert_allclose(positions(result), cars, atol=0.02)
+    assert set(result.associations.values()) == {landmark.id for landmark in result.map.landmarks}
+
+
+def test_absurdly_wide_noise_does_not_make_the_system_singular():
+    slam, poses = SemanticSlam(), straight(120)
+    feed(slam, poses[:42], CARS)
+    slam.add_odometry(4.2, poses[42], 9e11 * np.eye(6))
+    slam.add_detections(4.2, [Detection("car", 1.0, np.ones(3), covariance=9e11 * np.eye(3))])
+    feed(slam, poses[43:], CARS, start=4.3)
+    result = slam.finish()
+    assert "updates undone" not in result.counts
+    assert result.counts["dropped: too uncertain"] == 1
+    np.testing.assert_allclose(result.trajectory, poses, atol=0.02)
