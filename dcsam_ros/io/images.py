@@ -2,13 +2,16 @@
 
 import struct
 import warnings
+from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import cv2
 import numpy as np
-from PIL import Image
+from PIL.JpegImagePlugin import JpegImageFile
+from PIL.PngImagePlugin import PngImageFile
+from PIL.TiffImagePlugin import TiffImageFile
 
 from dcsam_ros.errors import InputError
 from dcsam_ros.perception.images import MAX_SIDE
@@ -103,18 +106,19 @@ def _pixels(message: Any, sample: str, channels: int) -> np.ndarray:
 
 def _decompress(data: bytes) -> np.ndarray:
     # The header is read first, because a small file can unpack to gigabytes.
-    try:
-        with warnings.catch_warnings(action="ignore"), Image.open(BytesIO(data)) as header:
-            size = header.size
-    except Image.DecompressionBombError:
-        raise InputError(f"the image is far above the limit of {MAX_SIDE} pixels a side") from None
-    except (OSError, ValueError):
-        raise InputError("the data is not a PNG or JPEG image") from None
-    _check_size(*size)
+    _check_size(*_declared_size(data))
     pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
     if pixels is None:
         raise InputError("the compressed image is damaged")
     return pixels
+
+
+def _declared_size(data: bytes) -> tuple[int, int]:
+    # Not PIL.Image.open: ultralytics replaces it with one that tries to install plugins.
+    for reader in (PngImageFile, JpegImageFile, TiffImageFile):
+        with suppress(SyntaxError, OSError, ValueError), warnings.catch_warnings(action="ignore"):
+            return reader(BytesIO(data)).size
+    raise InputError("the data is not a PNG or JPEG image")
 
 
 def _decompress_depth(description: str, data: bytes) -> np.ndarray:
