@@ -10,6 +10,7 @@ from dcsam_ros.arrays import Array
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.atomic import make_folder, write_text
 from dcsam_ros.io.calibration import Calibration, write_calibration
+from dcsam_ros.io.messages import MAX_DETECTIONS
 from dcsam_ros.io.poses import read_poses, read_times, write_poses
 from dcsam_ros.io.tables import Table, read_table, write_table
 from dcsam_ros.io.text import format_numbers, line_error, read_numbers
@@ -130,6 +131,9 @@ def _read_detections(path: Path, frame_count: int) -> list[list[Detection]]:
     for row, ((frame, confidence), name, position, box, spread) in enumerate(rows):
         if not (frame.is_integer() and 0 <= frame < frame_count):
             raise table.error(row, _not_a_frame(frame, frame_count))
+        if len(frames[int(frame)]) == MAX_DETECTIONS:
+            cause = f"frame {frame:.0f} has too many detections; the limit is {MAX_DETECTIONS}"
+            raise table.error(row, cause)
         corners = None if box is None else tuple(box.tolist())
         covariance = None if spread is None else _symmetric(spread, 3)
         try:

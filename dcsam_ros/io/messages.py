@@ -105,14 +105,17 @@ def decode_camera(info: Any) -> Camera:
     return Camera.from_projection(projection, int(width), int(height))
 
 
+def check_detection_count(count: int) -> None:
+    if count > MAX_DETECTIONS:
+        raise InputError(f"a message has {count} detections; the limit is {MAX_DETECTIONS}")
+
+
 def decode_detections(message: Any, first_id: int = 0) -> tuple[list[Detection], Counter[str]]:
     """Read a Detection2DArray or Detection3DArray. Also return what was dropped, by reason.
 
     Ids count from `first_id` through all of the message's entries, dropped ones included.
     """
-    if len(message.detections) > MAX_DETECTIONS:
-        count = len(message.detections)
-        raise InputError(f"a message has {count} detections; the limit is {MAX_DETECTIONS}")
+    check_detection_count(len(message.detections))
     detections = []
     dropped: Counter[str] = Counter()
     for number, entry in enumerate(message.detections, start=first_id):

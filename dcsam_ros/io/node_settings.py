@@ -16,12 +16,15 @@ from dcsam_ros.settings import Settings, setting
 @dataclass(frozen=True)
 class SlamNodeSettings(Settings):
     config: str = setting("kitti", "Preset or parameter file that other parameters change.")
-    out: str = setting("", "Folder for the results, written when a run ends. Empty for none.")
+    out: str = setting("", "Folder for the saved map and the results. Empty to write nothing.")
+    map: str = setting("", "A saved map to find the robot in and extend.")
+    localize: bool = setting(False, "Leave the saved map as it is.")
+    save_period: float = setting(60.0, "Seconds between saves of the map to `out`. 0 for never.")
     truth: str = setting("", "True poses (KITTI or TUM), only to report errors in the results.")
     autostart: bool = setting(True, "Configure and activate without a lifecycle manager.")
     map_frame: str = setting("map", "Name of the map's frame.")
     publish_tf: bool = setting(True, "Publish the transform from the map to the odometry's frame.")
-    optical_axes: bool = setting(False, "The odometry has y down, not z up. For display only.")
+    optical_axes: bool = setting(False, "The odometry has y down, not z up. For RViz only.")
     mounting: str = setting(
         "", "The sensor's pose on the body, as 'x y z qx qy qz qw'. Empty to take it from TF."
     )

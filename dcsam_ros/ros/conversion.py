@@ -58,12 +58,17 @@ def transform(parent: Header, child: str, parent_T_child: Transform) -> TFMessag
     return TFMessage(transforms=[stamped])
 
 
-def pose_with_covariance(
-    world: Header, world_T_body: Transform, covariance: Array
-) -> PoseWithCovarianceStamped:
+def covariance_change(world_T_body: Transform) -> Array:
     """GTSAM has rotation first, in body axes; ROS has translation first, in the header's axes."""
     change = np.zeros((6, 6))
     change[:3, 3:] = change[3:, :3] = world_T_body[:3, :3]
+    return change
+
+
+def pose_with_covariance(
+    world: Header, world_T_body: Transform, covariance: Array
+) -> PoseWithCovarianceStamped:
+    change = covariance_change(world_T_body)
     spread = (change @ covariance @ change.T).ravel()
     return PoseWithCovarianceStamped(
         header=world, pose=PoseWithCovariance(pose=pose(world_T_body), covariance=spread)
@@ -83,9 +88,11 @@ def hypothesis(
 
 
 def path(newest: Header, world: SemanticMap) -> Path:
+    """The keyframes of this run, without those that came with a saved map."""
+    stamps, keyframes = world.stamps[world.first :].tolist(), world.keyframes[world.first :]
     poses = [
         PoseStamped(header=header(stamp, newest.frame_id), pose=pose(world_T_body))
-        for stamp, world_T_body in zip(world.stamps.tolist(), world.keyframes, strict=True)
+        for stamp, world_T_body in zip(stamps, keyframes, strict=True)
     ]
     return Path(header=newest, poses=poses)
 

@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from sensor_msgs.msg import CameraInfo, Image
@@ -18,6 +19,7 @@ from dcsam_ros.io.images import decode_depth
 from dcsam_ros.io.node_settings import SlamNodeSettings
 from dcsam_ros.perception import ObjectLocator
 from dcsam_ros.ros.diagnostics import Monitor
+from dcsam_ros.ros.packed import PackedDetections
 from dcsam_ros.ros.pairing import make_pairer
 from dcsam_ros.slam import Camera, Detection
 
@@ -27,6 +29,7 @@ DEPTH_SECONDS = 0.5  # of data; any longer, and they would come too late for the
 # Of data ahead of the odometry. The estimator would refuse all that follow a wrong, future stamp.
 AHEAD_SECONDS = 1.0
 MAX_WAITING = 200
+_TOPICS = {"detections": Detection2DArray, "detections_3d": Detection3DArray}
 
 
 @dataclass(eq=False)
@@ -57,6 +60,7 @@ class DetectionInput:
         accept: Callable[[DetectionEvent], object],
     ) -> None:
         self.count = 0  # detections of this run, which number them in associations.csv
+        self.paused = False
         self.body_frame: str | None = None  # unknown until there is odometry
         self._monitor, self._frames, self._accept = monitor, frames, accept
         self._mounting = settings.body_T_sensor()
@@ -69,10 +73,11 @@ class DetectionInput:
 
     def listen(self) -> None:
         subscribe = self._monitor.subscribe
-        self._monitor.expect(
-            subscribe(Detection2DArray, "detections", self._on_detections),
-            subscribe(Detection3DArray, "detections_3d", self._on_detections),
-        )
+        self._sources = [
+            subscribe(kind, topic, partial(self._on_detections, index), wrapper=PackedDetections)
+            for index, (topic, kind) in enumerate(_TOPICS.items())
+        ]
+        self._monitor.expect(*self._sources)
         self._info = subscribe(CameraInfo, "camera_info", self._on_camera, 10, lasting=True)
         self._depth = subscribe(Image, "depth", lambda image: self._pair(1, image), 10)
 
@@ -93,8 +98,16 @@ class DetectionInput:
         self._camera, self._camera_frame = messages.decode_camera(info), info.header.frame_id
         self.release()
 
-    def _on_detections(self, message: Detection2DArray | Detection3DArray) -> None:
-        first, self.count = self.count, self.count + len(message.detections)
+    def _on_detections(self, source: int, packed: PackedDetections) -> None:
+        first, self.count = self.count, self.count + packed.count
+        if self.paused:
+            self._monitor.counts["dropped: detections while paused"] += 1
+            return
+        if self._sources[source].lagging:
+            text = "detections, because they come faster than they can be read"
+            self._monitor.drop("detections shed in overload", text)
+            return
+        message = packed.unpack()
         detections, dropped = messages.decode_detections(message, first)
         for name, count in dropped.items():
             self._monitor.drop(name.removeprefix("dropped: "), count=count)

@@ -36,6 +36,7 @@ class Monitor:
         self._inputs: dict[Input, int] = {}  # with their counts at the last report
         self._expected: list[Sequence[Input]] = []
         self._faults: dict[str, tuple[float, str, bool]] = {}
+        self._conditions: set[str] = set()
         self._logged: dict[str, float] = {}
         self._reported = time.monotonic()
         every(node, 0.2, self._reconnect)
@@ -48,11 +49,16 @@ class Monitor:
         callback: Callable[[Any], None],
         qos: QoSProfile | int = 100,
         lasting: bool = False,
+        wrapper: Callable[[type, bytes], object] | None = None,
     ) -> Input:
-        """A message whose callback raises is dropped and counted."""
+        """A message whose callback raises is dropped and counted.
+
+        With a `wrapper`, the callback gets what that makes of the serialised message.
+        """
 
         def guarded(message: Any) -> None:
             try:
+                message = wrapper(kind, message) if wrapper else message
                 callback(message)
             except InputError as error:
                 self.drop(f"unusable {topic}", f"{source.name}: {error}")
@@ -63,7 +69,7 @@ class Monitor:
                 self._when_idle(lambda: self.progress.finished(source, stamp))
 
         profile = QoSProfile(depth=qos) if isinstance(qos, int) else qos
-        source = Input(self._node, kind, topic, guarded, profile, lasting)
+        source = Input(self._node, kind, topic, guarded, profile, lasting, raw=bool(wrapper))
         self.progress.inputs[source] = NEVER
         self._inputs[source] = 0
         return source
@@ -83,16 +89,24 @@ class Monitor:
         self.counts[f"dropped: {reason}"] += count
         self.warn(reason, f"dropped: {text or reason}")
 
-    def warn(self, kind: str, text: str, severe: bool = False) -> None:
-        """Report a fault, without flooding the log if it repeats."""
+    def warn(self, kind: str, text: str, severe: bool = False, always: bool = False) -> None:
+        """Report a fault. One that repeats is logged only now and then, unless `always`."""
         now = time.monotonic()
         self._faults[kind] = (now, text, severe)
-        if kind not in self._logged or now - self._logged[kind] > REPEAT_SECONDS:
+        if always or kind not in self._logged or now - self._logged[kind] > REPEAT_SECONDS:
             self._logged[kind] = now
             if severe:
                 self._node.get_logger().error(text)
             else:
                 self._node.get_logger().warning(text)
+
+    def set_condition(self, text: str, holds: bool) -> None:
+        """Keep a warning in the status for as long as it holds."""
+        if not holds:
+            self._conditions.discard(text)
+        elif text not in self._conditions:
+            self._conditions.add(text)
+            self._node.get_logger().warning(text)
 
     def _reconnect(self) -> None:
         for source in self._inputs:
@@ -112,7 +126,7 @@ class Monitor:
             values[f"{source.name} (Hz)"] = round((source.received - before) / elapsed, 1)
             self._inputs[source] = source.received
         values |= self.figures | dict(sorted(self.counts.items()))
-        faults = {
+        faults = dict.fromkeys(sorted(self._conditions), False) | {
             text: bad for at, text, bad in self._faults.values() if now - at < WARNING_SECONDS
         }
         fault_level = DiagnosticStatus.ERROR if any(faults.values()) else DiagnosticStatus.WARN

@@ -1,163 +1,226 @@
 """The process that holds the estimator. GTSAM keeps the GIL, so a thread would stall the node.
 
-It also builds and serialises the map's messages, which is the other slow work.
+It also saves and publishes the map, which is the other slow work.
 """
 
+import logging
 import math
 import signal
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, field
+from contextlib import closing, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from rclpy.serialization import serialize_message
 
-from dcsam_ros.arrays import Array
-from dcsam_ros.errors import DcsamError, InputError
-from dcsam_ros.io.events import DetectionEvent, OdometryEvent
-from dcsam_ros.io.node_settings import SlamNodeSettings
-from dcsam_ros.io.outputs import write_outputs
-from dcsam_ros.io.truth import TruthFile
+from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.errors import ConfigError, DcsamError, InputError
+from dcsam_ros.io.events import DetectionEvent
+from dcsam_ros.io.maps import read_map
 from dcsam_ros.ros import conversion
-from dcsam_ros.ros.markers import MarkerPainter
-from dcsam_ros.slam import Config, Correction, Result, SemanticMap, SemanticSlam
+from dcsam_ros.ros.archive import Archive
+from dcsam_ros.ros.map_output import MapOutput, as_loaded
+from dcsam_ros.ros.protocol import (
+    Command,
+    EndRun,
+    Hint,
+    Load,
+    Move,
+    Outcome,
+    Report,
+    Request,
+    Save,
+    Setup,
+    one_line,
+)
+from dcsam_ros.slam import SemanticMap, SemanticSlam
+from dcsam_ros.slam.geometry import inverse
+from dcsam_ros.slam.saved import SavedMap
 
-MAP_SHARE = 0.1  # of the time, at most, goes into map messages
+CHORE_SHARE = 0.1  # of the time, at most, goes into each of publishing and saving
 REPORT_SECONDS = 0.05  # between reports while there is a backlog
 
 
-@dataclass(frozen=True)
-class Finish:
-    """End the run, write it to `folder` if there is one, and start afresh."""
+class _Chore:
+    """Work on the whole map: done when that has changed, and ever less often as it grows."""
 
-    folder: Path | None
-    truth: TruthFile | None
-    detection_count: int
-    node_counts: Counter[str]  # what the node dropped
+    def __init__(self, work: Callable[[], object], period: float) -> None:
+        self.wanted = False
+        self._work, self._period = work, period
+        self._next = time.monotonic() + period
 
-    def write(self, result: Result, folder: Path) -> str:
-        result.counts.update(self.node_counts + Counter(result.counts))
-        try:
-            poses, remark = self.truth.at(result.stamps) if self.truth else None, ""
-        except InputError as error:  # as when the run was cut short
-            poses, remark = None, f"; it is not scored, because {error}"
-        write_outputs(result, folder, poses, self.detection_count)
-        return f"written to {folder}{remark}"
+    @property
+    def due(self) -> float:
+        return self._next if self.wanted else math.inf
 
-
-Request = OdometryEvent | DetectionEvent | Finish
+    def run(self) -> None:
+        started, self.wanted = time.monotonic(), False
+        self._work()
+        self._next = started + max(self._period, (time.monotonic() - started) / CHORE_SHARE)
 
 
-class Outcome(NamedTuple):
-    success: bool
-    message: str = ""
+class Estimator(logging.Handler):
+    """As a log handler, it passes the estimator's warnings on to the node."""
 
-
-@dataclass
-class Report:
-    """What has happened since the last report."""
-
-    handled: int = 0  # requests
-    correction: Correction | None = None
-    figures: dict[str, object] = field(default_factory=dict)
-    faults: list[tuple[str, str]] = field(default_factory=list)  # reason and message
-    maps: dict[str, bytes] = field(default_factory=dict)  # serialised, by topic
-    outcome: Outcome | None = None  # of a `Finish`
-
-
-class Estimator:
-    def __init__(self, connection: Connection, config: Config, settings: SlamNodeSettings) -> None:
-        self._connection, self._config, self._settings = connection, config, settings
-        up = conversion.map_T_level(settings.optical_axes)[:3, 2]
-        self._painter = MarkerPainter(config.objects.classes, config.objects.heights, up)
-        self._report = Report()
-        self._reported = self._next_map = -math.inf
+    def __init__(self, connection: Connection, setup: Setup, output: MapOutput) -> None:
+        super().__init__(logging.WARNING)
+        self._connection, self._output = connection, output
+        self._config, self._settings = setup.config, setup.settings
+        self._archive = Archive(self._settings)
+        self._drawing = _Chore(self._draw_newest, self._settings.map_period)
+        self._saving = _Chore(self._save_quietly, self._settings.save_period or math.inf)
+        self._report, self._reported = Report(outcome=Outcome(True)), -math.inf
+        self._loaded: SavedMap | None = None  # for the next run
+        if self._settings.map:
+            self._report.outcome = Outcome(True, self._load(Path(self._settings.map)))
         self._start_run()
 
     def serve(self) -> None:
-        """Answer requests until the node closes the connection."""
+        """Answer requests until the node sends None."""
         self._send()
         while True:
-            changed = self._slam.correction is not self._drawn
-            wait = self._next_map - time.monotonic() if changed else None
-            if wait is not None and wait <= 0:
-                self._guarded(self._draw_newest)
+            chore = min(self._drawing, self._saving, key=lambda chore: chore.due)
+            wait = chore.due - time.monotonic()
+            if wait <= 0:
+                self._guarded(chore.run)
                 self._send()
-            elif self._connection.poll(wait):
-                self._guarded(self._handle, self._connection.recv())
+            elif self._connection.poll(min(wait, 3600)):
+                if (request := self._connection.recv()) is None:
+                    return
+                self._guarded(self._handle, request)
                 self._report.handled += 1
                 due = self._report.outcome or time.monotonic() > self._reported + REPORT_SECONDS
                 if due or not self._connection.poll():
                     self._send()
 
+    def emit(self, record: logging.LogRecord) -> None:
+        self._report.faults.append((str(record.msg), record.getMessage(), False))
+
     def _start_run(self) -> None:
-        self._slam = SemanticSlam(self._config)
+        self._base = self._loaded
+        self._slam = SemanticSlam(self._config, self._base, self._settings.localize)
+        self._move: Move | None = None
+        self._origin: Transform | None = None  # lays the uncorrected odometry onto the map
         self._odometry: list[Array] = []  # a position for each correction
-        self._drawn: Correction | None = None
+        self._drawing.wanted = self._saving.wanted = False
+        if self._base:
+            self._draw(as_loaded(self._base))
 
     def _guarded(self, work: Callable[..., None], *arguments: object) -> None:
         try:
             work(*arguments)
         except InputError as error:
-            self._report.faults.append(("refused by the estimator", str(error)))
+            self._report.drops.append(("refused by the estimator", str(error)))
         except Exception as error:  # one failed update must not end a drive
-            self._report.faults.append(("estimator error", _one_line(error)))
+            self._report.drops.append(("estimator error", one_line(error)))
 
     def _handle(self, request: Request) -> None:
-        before = self._slam.correction
+        slam, before = self._slam, self._slam.correction
         match request:
-            case OdometryEvent(stamp, odom_T_body, covariance):
-                self._slam.add_odometry(stamp, odom_T_body, covariance)
-                self._position = odom_T_body[:3, 3]
+            case Move(odometry):
+                slam.add_odometry(odometry.stamp, odometry.odom_T_body, odometry.step_covariance)
+                self._move = request
             case DetectionEvent(stamp, detections, camera, body_T_sensor):
-                self._slam.add_detections(stamp, detections, camera, body_T_sensor)
-            case Finish():
-                self._finish(request)
+                slam.add_detections(stamp, detections, camera, body_T_sensor)
+            case Hint():
+                slam.set_pose(self._at_ground(request), request.covariance)
+            case _:
+                try:
+                    self._report.outcome = self._obey(request)
+                except Exception as error:
+                    self._report.outcome = Outcome(False, one_line(error))
                 return
-        if self._slam.correction is not before:
-            self._report.correction = self._slam.correction
-            self._odometry.append(self._position)
+        if slam.correction is not before:
+            self._on_correction()
 
-    def _finish(self, request: Finish) -> None:
+    def _obey(self, command: Command) -> Outcome:
+        match command:
+            case Save():
+                return Outcome(True, f"saved to {self._archive.save(self._slam.snapshot())}")
+            case Load(path):
+                return Outcome(True, self._load(path))
+            case EndRun():
+                return self._end_run(command)
+
+    def _on_correction(self) -> None:
+        assert self._slam.correction and self._move
+        smooth_T_odom, odom_T_body = self._move.smooth_T_odom, self._move.odometry.odom_T_body
+        self._report.correction = correction = self._slam.correction.rebased(inverse(smooth_T_odom))
+        if not correction.localized:
+            return
+        if self._origin is None:
+            self._origin = correction.world_T_odom
+        self._odometry.append((self._origin @ smooth_T_odom @ odom_T_body)[:3, 3])
+        self._drawing.wanted = True
+        self._saving.wanted = bool(self._archive.folder) and not self._settings.localize
+
+    def _at_ground(self, hint: Hint) -> Transform:
+        """A click in RViz has no height; the nearest saved keyframe gives one."""
+        pose = hint.map_T_body.copy()
+        if hint.needs_height and self._base:
+            up = conversion.map_T_level(self._settings.optical_axes)[:3, 2]
+            offsets = self._base["keyframes"]["world_T_body"][:, :3, 3] - pose[:3, 3]
+            nearest = np.linalg.norm(np.cross(offsets, up), axis=1).argmin()
+            pose[:3, 3] += (offsets[nearest] @ up) * up
+        return pose
+
+    def _load(self, path: Path) -> str:
+        saved = read_map(path.expanduser())
         try:
-            result = self._slam.finish()
-            text = f"{len(result.stamps)} poses and {len(result.map.landmarks)} landmarks"
-            if request.folder:
-                text += f", {request.write(result, request.folder)}"
-            self._draw(result.map)
-            self._report.outcome = Outcome(True, text)
+            SemanticSlam(self._config, saved, self._settings.localize)
+        except ConfigError as error:
+            raise ConfigError(f"{path}: {error}") from None
+        self._loaded = saved
+        return f"loaded {len(saved['landmarks'])} landmarks from {path}"
+
+    def _save_quietly(self) -> None:
+        try:
+            self._archive.save(self._slam.snapshot())
         except Exception as error:
-            self._report.outcome = Outcome(False, _one_line(error))
+            self._report.faults.append(("save", f"the map is not saved: {one_line(error)}", True))
+
+    def _end_run(self, request: EndRun) -> Outcome:
+        outcomes = []
+        if request.keep and self._move:
+            outcomes.append(self._conclude(request))
+            self._archive.next_run()
+        elif not request.keep:
+            self._draw(SemanticMap(np.zeros(0), np.zeros((0, 4, 4)), [], []))
+        if request.keep:
+            outcomes += self._archive.flush(request.last)
         self._report.figures = self._figures()
         self._start_run()
+        return Outcome(all(x.success for x in outcomes), ", ".join(x.message for x in outcomes))
+
+    def _conclude(self, request: EndRun) -> Outcome:
+        try:
+            result = self._slam.finish()
+            result.counts.update(request.node_counts + Counter(result.counts))
+            self._archive.add(self._slam.snapshot(), result, request.detection_count)
+        except Exception as error:  # the graph may still be whole
+            self._save_quietly()
+            return Outcome(False, f"the run has no result: {one_line(error)}")
+        text = f"{len(result.stamps)} poses and {len(result.map.landmarks)} landmarks"
+        if not self._slam.localized:
+            return Outcome(True, f"{text} in the odometry's frame, as no place was recognised")
+        self._guarded(self._draw, result.map)
+        return Outcome(True, text)
 
     def _draw_newest(self) -> None:
-        started = time.monotonic()
-        self._drawn = self._slam.correction
         self._draw(self._slam.map())
-        cost = time.monotonic() - started
-        self._next_map = started + max(self._settings.map_period, cost / MAP_SHARE)
 
     def _draw(self, world: SemanticMap) -> None:
-        header = conversion.header(float(world.stamps[-1]), self._settings.map_frame)
-        messages = {
-            "~/path": conversion.path(header, world),
-            "~/landmarks": conversion.landmarks(header, world),
-            "~/markers": self._painter.markers(header, world, np.array(self._odometry)),
-        }
-        self._report.maps = {topic: serialize_message(m) for topic, m in messages.items()}
+        self._output.publish(world, np.array(self._odometry if len(world.stamps) else []))
 
     def _figures(self) -> dict[str, object]:
         recent = self._slam.update_seconds[-100:] or [0.0]
         return {
             "solve time, last (ms)": round(1000 * recent[-1], 1),
             "solve time, longest of 100 (ms)": round(1000 * max(recent), 1),
+            "unwritten runs": len(self._archive.unwritten),
             **self._slam.counts,
         }
 
@@ -168,14 +231,17 @@ class Estimator:
         self._reported = time.monotonic()
 
 
-def _one_line(error: Exception) -> str:
-    text = " ".join(str(error).split())
-    return text if isinstance(error, DcsamError) else f"{type(error).__name__}: {text}"
-
-
 def main() -> None:
     """The node decides when this ends, so that the outputs are written first."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     with Connection(int(sys.argv[1])) as connection, suppress(EOFError, ConnectionError):
-        Estimator(connection, *connection.recv()).serve()
+        setup = connection.recv()
+        with closing(MapOutput(setup)) as output:
+            try:
+                estimator = Estimator(connection, setup, output)
+            except DcsamError as error:
+                connection.send(Report(outcome=Outcome(False, str(error))))
+                return
+            logging.getLogger("dcsam_ros").addHandler(estimator)
+            estimator.serve()

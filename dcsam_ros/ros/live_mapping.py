@@ -1,116 +1,133 @@
 """Mapping from topics. Odometry is answered at once; all solving is left to a worker process."""
 
-import pathlib
+from collections import deque
+from pathlib import Path
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from nav_msgs.msg import Odometry, Path
+from nav_msgs.msg import Odometry
 from rclpy.node import Node
+from rclpy.task import Future
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
-from vision_msgs.msg import Detection3DArray
-from visualization_msgs.msg import MarkerArray
 
-from dcsam_ros.io.atomic import make_folder
-from dcsam_ros.io.events import DetectionEvent, OdometryEvent
+from dcsam_ros.errors import ConfigError
+from dcsam_ros.io.events import DetectionEvent
 from dcsam_ros.io.messages import decode_odometry, decode_pose, seconds
 from dcsam_ros.io.node_settings import SlamNodeSettings
 from dcsam_ros.io.stamps import StampOrder
-from dcsam_ros.io.truth import TruthFile
 from dcsam_ros.ros import conversion
 from dcsam_ros.ros.detection_input import DetectionInput
 from dcsam_ros.ros.diagnostics import Monitor
-from dcsam_ros.ros.estimator import Finish, Outcome, Report
+from dcsam_ros.ros.initial_pose import decode_hint
+from dcsam_ros.ros.pose_output import PoseOutput
+from dcsam_ros.ros.protocol import Command, EndRun, Load, Move, Outcome, Report, Save
 from dcsam_ros.ros.runtime import every
 from dcsam_ros.ros.topics import latched
 from dcsam_ros.ros.transforms import Transforms
 from dcsam_ros.ros.worker import Worker
-from dcsam_ros.slam import Config, Correction, SemanticSlam
+from dcsam_ros.slam import Config
 
-_MAP_TOPICS = {"~/path": Path, "~/landmarks": Detection3DArray, "~/markers": MarkerArray}
+_SEARCHING = "not yet localised in the saved map; drive on, or send an initial pose"
+_PAUSED = "paused: detections are ignored"
+_UNWRITTEN = "a run is not written yet; clear the cause and call ~/finish"
 
 
 class LiveMapping:
-    """A series of runs. One begins with its first odometry, and ends when it is written."""
+    """A series of runs. One begins with its first odometry, and ends when it is written.
+
+    Commands return the future of an `Outcome`, so that poses go on while they are carried out.
+    """
 
     def __init__(self, node: Node, config: Config, settings: SlamNodeSettings) -> None:
-        self._config, self._settings, self._logger = config, settings, node.get_logger()
-        # A folder that cannot be written must show now, not when the drive is over.
-        out, truth = (pathlib.Path(text).expanduser() for text in (settings.out, settings.truth))
-        self._out = make_folder(out) if settings.out else None
-        self._truth = TruthFile(truth) if settings.truth else None
-
+        if settings.localize and not settings.map:
+            raise ConfigError("localize needs a saved map: give one with the parameter 'map'")
+        self._settings, self._logger = settings, node.get_logger()
         self._worker = Worker(node, config, settings, self._on_report)
         self._monitor = monitor = Monitor(node, self._worker.when_idle)
         self._transforms = Transforms(node, monitor, settings.publish_tf)
         self._detections = DetectionInput(monitor, self._transforms.tree, settings, self._submit)
         every(node, 0.2, self._detections.release)
-        self._pose = node.create_publisher(PoseWithCovarianceStamped, "~/pose", 100)
-        self._maps = {
-            topic: node.create_publisher(kind, topic, latched())
-            for topic, kind in _MAP_TOPICS.items()
-        }
         frame, map_T_level = settings.map_frame, conversion.map_T_level(settings.optical_axes)
+        self._poses = PoseOutput(node, monitor, self._transforms, config, frame)
         level = conversion.transform(Header(frame_id=frame), f"{frame}_level", map_T_level)
         node.create_publisher(TFMessage, "/tf_static", latched()).publish(level)
 
-        self._runs = 0  # that have ended
-        self._runs_ending = 0  # whose end the worker has yet to reach
-        self._outcome = Outcome(True)
+        self._commands: deque[tuple[Command, Future]] = deque()  # that the worker has yet to do
+        self._has_map = bool(settings.map)
         self._order = self._new_order()
         self._start_run()
 
-    def _start_run(self) -> None:
-        self._correction: Correction | None = None
-        self._previous: float | None = None  # the stamp of the estimator's newest pose
-        self._counts_before = self._monitor.counts.copy()
-        self._detections.restart()
-
-    @property
-    def has_begun(self) -> bool:
-        return self._correction is not None
-
     def listen(self) -> None:
         self._monitor.expect(self._monitor.subscribe(Odometry, "odom", self._on_odometry, 1000))
+        self._monitor.subscribe(PoseWithCovarianceStamped, "initialpose", self._on_hint, 1)
         self._detections.listen()
         self._transforms.listen(self._detections.release)
 
     def stop_listening(self) -> None:
         self._monitor.unsubscribe()
 
-    def finish(self) -> Outcome:
-        """End the run, and wait until it is written."""
-        self._outcome = Outcome(True)
-        if self.has_begun:
+    def pause(self, paused: bool) -> None:
+        self._detections.paused = paused
+        self._monitor.set_condition(_PAUSED, paused)
+
+    def save(self) -> Future:
+        return self._command(Save())
+
+    async def load(self, path: Path) -> Outcome:
+        """If the map is usable, finish the run and begin the next one in it."""
+        outcome: Outcome = await self._command(Load(path))
+        if outcome.success:
+            await self.finish()
+        return outcome
+
+    def finish(self, keep: bool = True, last: bool = False) -> Future:
+        """End the run and write it, with any earlier one that could not be written."""
+        if keep:
             self._detections.release(flush=True)
-            self._end_run()
-            self._order = self._new_order()
+        self._order = self._new_order()
+        return self._end_run(keep, last)
+
+    def wait(self, future: Future) -> Outcome:
+        """Block, for when no executor runs or no pose is due."""
         self._worker.wait()
-        return self._outcome
+        outcome: Outcome = future.result()
+        return outcome
 
     def close(self) -> None:
         self._worker.close()
+
+    def _start_run(self) -> None:
+        self._previous: float | None = None  # the stamp of the estimator's newest pose
+        self._counts_before = self._monitor.counts.copy()
+        self._detections.restart()
+        self._poses.restart(searching=self._has_map)
+        self._monitor.set_condition(_SEARCHING, self._has_map)
+
+    def _end_run(self, keep: bool, last: bool = False) -> Future:
+        counts = self._monitor.counts - self._counts_before
+        future = self._command(EndRun(keep, last, self._detections.count, counts))
+        if not last:
+            self._start_run()
+        return future
 
     def _on_odometry(self, message: Odometry) -> None:
         decode_pose(message.pose.pose)  # the stamp of a lost odometry must not count
         self._order.add(seconds(message), message)
 
     def _add_odometry(self, stamp: float, message: Odometry) -> None:
-        event = decode_odometry(message, self._previous)
-        self._correction = correction = self._correction or self._first_correction(event)
-        world = Header(stamp=message.header.stamp, frame_id=self._settings.map_frame)
-        world_T_body, covariance = correction.locate(event.odom_T_body)
-        self._pose.publish(conversion.pose_with_covariance(world, world_T_body, covariance))
-        self._transforms.publish(world, message.header.frame_id or "odom", correction.world_T_odom)
-
-        if self._submit(event):
+        move = self._poses.publish(message.header, decode_odometry(message, self._previous))
+        if self._submit(move):
             self._previous = stamp
         self._monitor.stamp = stamp
         self._detections.body_frame = message.child_frame_id
         self._detections.release()
 
-    def _submit(self, event: OdometryEvent | DetectionEvent) -> bool:
+    def _on_hint(self, message: PoseWithCovarianceStamped) -> None:
+        self._worker.submit(decode_hint(message, self._settings))
+
+    def _submit(self, event: Move | DetectionEvent) -> bool:
         """In overload, detections go first: odometry is cheap, and holds the graph together."""
-        kind, share = ("odometry", 4) if isinstance(event, OdometryEvent) else ("detections", 1)
+        kind, share = ("odometry", 4) if isinstance(event, Move) else ("detections", 1)
         self._monitor.figures["backlog"] = backlog = self._worker.backlog
         if backlog >= share * self._settings.max_backlog:
             text = f"{kind}, because the estimator is {backlog} messages behind"
@@ -119,29 +136,35 @@ class LiveMapping:
         self._worker.submit(event)
         return True
 
-    def _first_correction(self, event: OdometryEvent) -> Correction:
-        """The worker's first one comes only after it has waited for the detector."""
-        slam = SemanticSlam(self._config)
-        slam.add_odometry(event.stamp, event.odom_T_body)
-        slam.finish()
-        assert slam.correction
-        return slam.correction
+    def _command(self, command: Command) -> Future:
+        self._commands.append((command, future := Future()))
+        self._worker.submit(command)
+        return future
 
     def _on_report(self, report: Report) -> None:
-        if report.correction and not self._runs_ending:
-            self._correction = report.correction
-        for topic, data in report.maps.items():
-            self._maps[topic].publish(data)
-        for reason, text in report.faults:
+        of_this_run = not any(isinstance(command, EndRun) for command, _ in self._commands)
+        if report.correction and of_this_run:
+            if self._poses.searching and report.correction.localized:
+                self._logger.info(f"localised in the saved map at {report.correction.stamp:.3f} s")
+            self._poses.correct(report.correction)
+            self._monitor.set_condition(_SEARCHING, self._poses.searching)
+        for reason, text in report.drops:
             self._monitor.drop(reason, text)
+        for fault in report.faults:
+            self._monitor.warn(*fault)
         self._monitor.figures = {"backlog": self._worker.backlog, **report.figures}
         if report.outcome:
-            self._runs_ending -= 1
-            self._outcome = report.outcome
-            if report.outcome.success:
-                self._logger.info(report.outcome.message)
-            else:
-                self._monitor.warn("results", report.outcome.message, severe=True)
+            self._on_outcome(report.outcome)
+        self._monitor.set_condition(_UNWRITTEN, bool(report.figures["unwritten runs"]))
+
+    def _on_outcome(self, outcome: Outcome) -> None:
+        command, future = self._commands.popleft()
+        self._has_map |= isinstance(command, Load) and outcome.success
+        if outcome.success and outcome.message:
+            self._logger.info(outcome.message)
+        elif not outcome.success and not (isinstance(command, EndRun) and command.last):
+            self._monitor.warn(type(command).__name__, outcome.message, severe=True, always=True)
+        future.set_result(outcome)
 
     def _new_order(self) -> StampOrder[Odometry]:
         def drop(reason: str) -> None:
@@ -154,14 +177,3 @@ class LiveMapping:
             text = f"stamps went back from {before:.3f} to {after:.3f}; saving, and starting afresh"
             self._monitor.warn("jump", text)
         self._end_run(keep=bool(before))  # a lone stamp of zero was no run
-
-    def _end_run(self, keep: bool = True) -> None:
-        """Later runs go into folders of their own, so that none replaces another."""
-        folder = self._out if keep else None
-        if folder and self._runs:
-            folder /= f"run-{self._runs + 1}"
-        counts = self._monitor.counts - self._counts_before
-        self._worker.submit(Finish(folder, self._truth, self._detections.count, counts))
-        self._runs += keep
-        self._runs_ending += 1
-        self._start_run()

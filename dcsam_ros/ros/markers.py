@@ -15,7 +15,7 @@ from dcsam_ros.slam.results import Landmark, SemanticMap
 MAX_DETAILED = 1000
 SIGMAS_95 = 2.7955  # sqrt of chi-squared with three degrees of freedom
 _CLASS_COLOURS = ("e69f00", "009e73", "56b4e9", "d55e00", "cc79a7", "f0e442")
-_ODOMETRY, _ACCEPTED, _REJECTED = "a0a0a0", "ee3388", "666666"
+_ODOMETRY, _SAVED, _ACCEPTED, _REJECTED = "a0a0a0", "88aadd", "ee3388", "666666"
 
 
 class MarkerPainter:
@@ -34,6 +34,7 @@ class MarkerPainter:
         dots = self._list("landmarks", Marker.SPHERE_LIST, [x.position for x in world.landmarks])
         dots.colors = [_colour(self._colours[x.class_name]) for x in world.landmarks]
         markers = [dots, self._list("odometry", Marker.LINE_STRIP, odometry, _ODOMETRY)]
+        markers.append(self._list("saved map", Marker.POINTS, places[: world.first], _SAVED))
         for name, accepted, colour in (
             ("loop closures", True, _ACCEPTED),
             ("rejected closures", False, _REJECTED),
@@ -63,7 +64,7 @@ class MarkerPainter:
         self, name: str, kind: int, points: Iterable[Array], colour: str = "ffffff"
     ) -> Marker:
         marker = Marker(ns=name, type=kind, points=list(map(point, points)), color=_colour(colour))
-        if kind == Marker.SPHERE_LIST:
+        if kind in (Marker.SPHERE_LIST, Marker.POINTS):
             marker.scale = Vector3(x=self._size, y=self._size, z=self._size)
         else:
             marker.scale.x = self._size / 4

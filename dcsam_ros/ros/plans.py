@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import yaml
 
 from dcsam_ros.errors import ConfigError
+from dcsam_ros.io.node_settings import SlamNodeSettings
 from dcsam_ros.io.presets import DETECTOR_NODE, ODOMETRY_NODE, SLAM_NODE
 from dcsam_ros.io.sources import open_input
 from dcsam_ros.io.topics import Topics
@@ -45,7 +46,7 @@ class Plan:
 @dataclass(frozen=True)
 class Arguments(Settings):
     config: str = setting("kitti", "A preset (kitti, paper, indoor, park) or a parameter file.")
-    out: str = setting("", "Folder for the results.")
+    out: str = setting("", "Folder for the saved map and the results.")
     rviz: bool = setting(True, "Start RViz.")
 
 
@@ -62,7 +63,16 @@ class DemoArguments(PlayArguments):
 
 
 @dataclass(frozen=True)
-class ModelArguments(Arguments):
+class MapArguments(Arguments):
+    map: str = setting("", "A saved map to find the robot in and extend.")
+    localize: bool = setting(False, "Leave the saved map as it is.")
+    save_period: float = setting(
+        SlamNodeSettings.save_period, "Seconds between saves of the map to `out`. 0 for never."
+    )
+
+
+@dataclass(frozen=True)
+class ModelArguments(MapArguments):
     model: str = setting("", "The YOLO model's file or folder. By default a small COCO model.")
     device: str = setting("", "Where the model runs, such as cpu or cuda:0.")
 
@@ -179,8 +189,12 @@ def _cameras(left: str, right: str, left_info: str = "", right_info: str = "") -
     return topics
 
 
-def _slam(arguments: Arguments, parameters: dict[str, Any], topics: dict[str, str]) -> Process:
+def _slam(arguments: MapArguments, parameters: dict[str, Any], topics: dict[str, str]) -> Process:
     common = {"config": arguments.config, "out": arguments.out}
+    for name in ("map", "localize", "save_period"):
+        # A default is left out, so that a parameter file can set it.
+        if (value := getattr(arguments, name)) != getattr(MapArguments, name):
+            common[name] = value
     return Process("dcsam_node", common | parameters, topics)
 
 

@@ -1,7 +1,12 @@
 """The SLAM node: parameters, lifecycle and services round `LiveMapping`."""
 
+import gc
+import os
 from contextlib import closing
+from pathlib import Path
 
+from nav_msgs.srv import LoadMap
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 from std_srvs.srv import Trigger
 
@@ -26,7 +31,17 @@ class SlamNode(LifecycleNode):
         settings = given.declare(own)
         given.check_rest()
         self._mapping = LiveMapping(self, self._config, settings)
-        self.create_service(Trigger, "~/finish", self._on_finish)
+        # In the default group, a service that awaits the estimator would hold up the odometry.
+        group = ReentrantCallbackGroup()
+        for kind, name, callback in (
+            (Trigger, "save", self._on_save),
+            (LoadMap, "load", self._on_load),
+            (Trigger, "finish", self._on_finish),
+            (Trigger, "reset", self._on_reset),
+            (Trigger, "pause", self._on_pause),
+            (Trigger, "resume", self._on_resume),
+        ):
+            self.create_service(kind, f"~/{name}", callback, callback_group=group)
         if settings.autostart:
             self.trigger_configure()
             self.trigger_activate()
@@ -41,7 +56,7 @@ class SlamNode(LifecycleNode):
         return _SUCCESS
 
     def on_cleanup(self, state: LifecycleState) -> TransitionCallbackReturn:
-        return _SUCCESS if self._mapping.finish().success else _FAILURE
+        return _SUCCESS if self._mapping.wait(self._mapping.finish()).success else _FAILURE
 
     def on_shutdown(self, state: LifecycleState) -> TransitionCallbackReturn:
         self._mapping.stop_listening()
@@ -49,20 +64,45 @@ class SlamNode(LifecycleNode):
 
     def close(self) -> None:
         try:
-            outcome = self._mapping.finish()
+            outcome = self._mapping.wait(self._mapping.finish(last=True))
         finally:
             self._mapping.close()
         if not outcome.success:
             raise DcsamError(outcome.message)
 
-    def _on_finish(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        if self._mapping.has_begun:
-            response.success, response.message = self._mapping.finish()
-        else:
-            response.message = "there has been no odometry in this run"
-        return response
+    async def _on_save(self, *_: object) -> Trigger.Response:
+        success, message = await self._mapping.save()
+        return Trigger.Response(success=success, message=message)
+
+    async def _on_load(self, request: LoadMap.Request, _: object) -> LoadMap.Response:
+        """This type has no field for a message, so the cause of a failure is in the log."""
+        path = request.map_url.removeprefix("file://")
+        if (await self._mapping.load(Path(path))).success:
+            return LoadMap.Response(result=LoadMap.Response.RESULT_SUCCESS)
+        if os.path.isfile(os.path.expanduser(path)):  # noqa: PTH111, PTH113 (these never raise)
+            return LoadMap.Response(result=LoadMap.Response.RESULT_INVALID_MAP_DATA)
+        return LoadMap.Response(result=LoadMap.Response.RESULT_MAP_DOES_NOT_EXIST)
+
+    async def _on_finish(self, *_: object) -> Trigger.Response:
+        success, message = await self._mapping.finish()
+        if not message:
+            success, message = False, "there has been no odometry in this run"
+        return Trigger.Response(success=success, message=message)
+
+    async def _on_reset(self, *_: object) -> Trigger.Response:
+        success, message = await self._mapping.finish(keep=False)
+        return Trigger.Response(success=success, message=message or "the run is discarded")
+
+    def _on_pause(self, *_: object) -> Trigger.Response:
+        self._mapping.pause(True)
+        return Trigger.Response(success=True, message="detections are ignored; poses go on")
+
+    def _on_resume(self, *_: object) -> Trigger.Response:
+        self._mapping.pause(False)
+        return Trigger.Response(success=True, message="detections are used")
 
 
 def main() -> None:
     with running() as spinner, closing(SlamNode()) as node:
+        gc.freeze()  # a full collection of all that is imported would hold up a pose
         spinner.spin(node)

@@ -1,12 +1,16 @@
 """Subscriptions that receive from any kind of publisher."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+# A subscription lags if a message has waited this long, and behind this many others.
+LAG_SECONDS, LAG_MESSAGES = 0.2, 20
 
 
 def latched(depth: int = 1) -> QoSProfile:
@@ -28,13 +32,16 @@ class Input:
         callback: Callable[[Any], None],
         qos: QoSProfile,
         lasting: bool = False,
+        raw: bool = False,
     ) -> None:
         """With `lasting`, also get what a latched publisher sent before this node started."""
         self.name: str = node.resolve_topic_name(topic)
         self.received = 0
         self.last_arrival = time.monotonic()
+        self.lagging = False
+        self._taken: deque[float] = deque(maxlen=LAG_MESSAGES)  # wall times
         self._node, self._kind, self._topic, self._callback = node, kind, topic, callback
-        self._lasting = lasting
+        self._lasting, self._raw = lasting, raw
         self._subscribe(self._suited(qos))
 
     @property
@@ -67,10 +74,14 @@ class Input:
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
         self._qos = qos
         self._subscription = self._node.create_subscription(
-            self._kind, self._topic, self._receive, qos, event_callbacks=quiet
+            self._kind, self._topic, self._receive, qos, event_callbacks=quiet, raw=self._raw
         )
 
-    def _receive(self, message: Any) -> None:
+    def _receive(self, message: Any, info: dict[str, Any]) -> None:
+        now, queued = time.time(), (info.get("received_timestamp") or 0) / 1e9  # 0 if not known
+        crowded = len(self._taken) == LAG_MESSAGES and 0 < queued < self._taken[0]
+        self.lagging = crowded and now - queued > LAG_SECONDS
+        self._taken.append(now)
         self.received += 1
         self.last_arrival = time.monotonic()
         self._callback(message)

@@ -14,10 +14,12 @@ from rclpy.node import Node
 
 from dcsam_ros.errors import DcsamError
 from dcsam_ros.io.node_settings import SlamNodeSettings
-from dcsam_ros.ros.estimator import Report, Request
+from dcsam_ros.ros.map_output import TOPICS
+from dcsam_ros.ros.protocol import Report, Request, Setup
 from dcsam_ros.slam import Config
 
 _PROGRAM = "from dcsam_ros.ros.estimator import main; main()"
+_EXIT_SECONDS = 10.0
 
 
 class Worker:
@@ -50,8 +52,15 @@ class Worker:
         ]
         for thread in self._threads:
             thread.start()
-        self._requests.put((config, settings))
-        self._checked(self._reports.get())  # the first report says that it is ready
+        topics = {topic: node.resolve_topic_name(topic) for topic in TOPICS}
+        self._requests.put(Setup(config, settings, node.get_name(), node.get_namespace(), topics))
+        ready = self._checked(self._reports.get()).outcome
+        assert ready
+        if not ready.success:
+            self.close()
+            raise DcsamError(ready.message)
+        if ready.message:
+            node.get_logger().info(ready.message)
 
     @property
     def backlog(self) -> int:
@@ -75,6 +84,8 @@ class Worker:
 
     def close(self) -> None:
         self._requests.put(None)
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(_EXIT_SECONDS)
         self._process.kill()
         self._process.wait()
         for thread in self._threads:
@@ -86,6 +97,7 @@ class Worker:
         with suppress(OSError):  # `_read` reports the end of the process
             for request in iter(self._requests.get, None):
                 self._connection.send(request)
+            self._connection.send(None)
 
     def _read(self) -> None:
         report: Report | None = Report()

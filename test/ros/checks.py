@@ -14,6 +14,7 @@ OUTPUTS = {
     "associations.csv",
     "summary.json",
     "map.png",
+    "map.dcsam",
 }
 DEMO_FRAMES = 150
 

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import rclpy
@@ -43,6 +44,15 @@ class Child:
         finally:
             self.process.kill()
 
+    @contextmanager
+    def stuck_worker(self):
+        """Freeze the estimator's process, as if it were in a very long solve or write."""
+        os.kill(worker := self.worker_pid(), signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.kill(worker, signal.SIGCONT)
+
     def worker_pid(self):
         pid = self.process.pid
         return int(Path(f"/proc/{pid}/task/{pid}/children").read_text())
@@ -64,6 +74,7 @@ class Bench:
         self._names = []
         self._pipeline = None
         self._statuses = {}
+        self._clients = {}
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
 
     def __enter__(self):
@@ -133,12 +144,16 @@ class Bench:
         self._pipeline.outputs[publisher] = seconds(message) if hasattr(message, "header") else 0.0
         self.wait(lambda: not self._pipeline.behind())
 
+    def ask(self, kind, name, **fields):
+        """Call a service, and return the future of its answer."""
+        if name not in self._clients:
+            self._clients[name] = self.node.create_client(kind, name)
+        self.wait(self._clients[name].service_is_ready)
+        return self._clients[name].call_async(kind.Request(**fields))
+
     def call(self, kind, name, **fields):
-        client = self.node.create_client(kind, name)
-        self.wait(client.service_is_ready)
-        answer = client.call_async(kind.Request(**fields))
+        answer = self.ask(kind, name, **fields)
         self.wait(answer.done)
-        self.node.destroy_client(client)
         return answer.result()
 
     def status(self, name="dcsam"):

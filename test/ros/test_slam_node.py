@@ -52,6 +52,8 @@ def test_parameters_are_declared_described_and_layered(bench):
     [
         ("dcsam_node", {"max_detection_delay": -1.0}, "max_detection_delay must be at least 0"),
         ("dcsam_node", {"map_fram": "world"}, "did you mean 'map_frame'?"),
+        ("dcsam_node", {"localize": True}, "localize needs a saved map"),
+        ("dcsam_node", {"map": "nowhere.dcsam"}, "nowhere.dcsam: No such file or directory"),
         ("dcsam_player", {"data": "nowhere"}, "nowhere: No such file or directory"),
     ],
 )
@@ -71,8 +73,7 @@ def test_poses_and_tf_go_on_while_the_estimator_is_stuck(bench):
         bench.publisher(Detection3DArray, "/detections_3d"),
     )
 
-    os.kill(worker := node.worker_pid(), signal.SIGSTOP)
-    try:
+    with node.stuck_worker():
         for step in range(60):
             odom.publish(scenes.odometry(step / 10))
             objects.publish(scenes.positions(step / 10))
@@ -80,8 +81,6 @@ def test_poses_and_tf_go_on_while_the_estimator_is_stuck(bench):
         assert bench.wait_for_figure("dropped: odometry shed in overload", 20) <= 30
         assert bench.wait_for_figure("dropped: detections shed in overload", 50)
         assert bench.figures()["backlog"] == 40
-    finally:
-        os.kill(worker, signal.SIGCONT)
 
     assert [seconds(pose) for pose in poses] == [scenes.START + step / 10 for step in range(60)]
     tree = FrameTree()

@@ -1,0 +1,73 @@
+"""The map's topics. Their cost grows with the map, so the estimator's process publishes them."""
+
+import numpy as np
+import rclpy
+from nav_msgs.msg import Path
+from rclpy.duration import Duration
+from rclpy.signals import SignalHandlerOptions
+from vision_msgs.msg import Detection3DArray
+from visualization_msgs.msg import MarkerArray
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.ros import conversion
+from dcsam_ros.ros.markers import MarkerPainter
+from dcsam_ros.ros.protocol import Setup
+from dcsam_ros.ros.runtime import allow_large_images
+from dcsam_ros.ros.topics import latched
+from dcsam_ros.slam import SemanticMap
+from dcsam_ros.slam.classes import posterior
+from dcsam_ros.slam.results import Landmark, LoopClosure
+from dcsam_ros.slam.saved import SavedMap
+
+TOPICS = {"~/path": Path, "~/landmarks": Detection3DArray, "~/markers": MarkerArray}
+
+
+class MapOutput:
+    """A node that only publishes, and so is never spun."""
+
+    def __init__(self, setup: Setup) -> None:
+        allow_large_images()  # a map is as large as one
+        rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+        self._node = rclpy.create_node(
+            f"{setup.node_name}_map",
+            namespace=setup.namespace,
+            enable_rosout=False,
+            start_parameter_services=False,
+            parameter_overrides=[rclpy.Parameter("start_type_description_service", value=False)],
+        )
+        self._publishers = {
+            topic: self._node.create_publisher(kind, setup.topics[topic], latched())
+            for topic, kind in TOPICS.items()
+        }
+        self._frame, objects = setup.settings.map_frame, setup.config.objects
+        up = conversion.map_T_level(setup.settings.optical_axes)[:3, 2]
+        self._painter = MarkerPainter(objects.classes, objects.heights, up)
+
+    def publish(self, world: SemanticMap, odometry: Array) -> None:
+        stamp = float(world.stamps[-1]) if len(world.stamps) > world.first else 0.0
+        header = conversion.header(stamp, self._frame)
+        self._publishers["~/path"].publish(conversion.path(header, world))
+        self._publishers["~/landmarks"].publish(conversion.landmarks(header, world))
+        self._publishers["~/markers"].publish(self._painter.markers(header, world, odometry))
+
+    def close(self) -> None:
+        for publisher in self._publishers.values():
+            publisher.wait_for_all_acked(Duration(seconds=0.3))
+        self._node.destroy_node()
+        rclpy.shutdown()
+
+
+def as_loaded(saved: SavedMap) -> SemanticMap:
+    """A saved map before any run has added to it."""
+    tracks, count = saved["tracks"], len(saved["landmarks"])
+    evidence = np.zeros((count, len(saved.classes)))
+    np.add.at(evidence, tracks["landmark"], saved.class_evidence())
+    classes = [dict(zip(saved.classes, row, strict=True)) for row in posterior(evidence).tolist()]
+    sightings = np.bincount(tracks["landmark"], tracks["sightings"], count)
+    landmarks = [
+        Landmark(id_, position, covariance, classes[row], int(sightings[row]))
+        for row, (id_, position, covariance) in enumerate(saved["landmarks"].tolist())
+    ]
+    closures = [LoopClosure(*row) for row in saved["closures"].tolist()]
+    poses = saved["keyframes"]
+    return SemanticMap(poses["stamp"], poses["world_T_body"], landmarks, closures, len(poses))
