@@ -1,13 +1,12 @@
 """Accuracy of the SLAM system: the tables of docs/accuracy.md. Name sections to run only those."""
 
-import argparse
 import tempfile
 from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from drives import LOGS, drive, feed, in_parallel, print_table, scorer
+from drives import LOGS, drive, feed, in_parallel, print_table, run_sections, scorer
 
 # isort: split
 import gtsam
@@ -280,11 +279,4 @@ def localisation() -> None:
 
 
 if __name__ == "__main__":
-    sections = {run.__name__: run for run in (logs, dropped, parts, simulated, localisation)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
-    chosen = parser.parse_args().sections or list(sections)
-    if unknown := set(chosen) - set(sections):
-        parser.error(f"no section is called {', '.join(unknown)}")
-    for section in chosen:
-        sections[section]()
+    run_sections(__doc__, [logs, dropped, parts, simulated, localisation])

@@ -1,5 +1,6 @@
 """What the SLAM benchmarks share: the real logs, a way to drive them, and Markdown tables."""
 
+import argparse
 import importlib.util
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -46,6 +47,22 @@ def drive(slam: SemanticSlam, log: Log) -> Result:
 def in_parallel(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
     with multiprocessing.Pool() as pool:
         return pool.starmap(function, jobs, chunksize=1)
+
+
+def run_sections(
+    description: str | None,
+    usual: list[Callable[[], None]],
+    on_request: Sequence[Callable[[], None]] = (),
+) -> None:
+    """Run the sections that the command line names, or else the usual ones."""
+    sections = {section.__name__: section for section in (*usual, *on_request)}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
+    names = parser.parse_args().sections
+    if unknown := set(names) - set(sections):
+        parser.error(f"no section is called {', '.join(unknown)}")
+    for section in [sections[name] for name in names] or usual:
+        section()
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

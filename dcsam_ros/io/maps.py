@@ -110,7 +110,7 @@ def _check_numbers(saved: SavedMap) -> None:
 def _check_structure(saved: SavedMap) -> None:
     """Refuse a graph in which anything floats free: the solver could not take it."""
     steps, count = saved["steps"], len(saved["keyframes"])
-    if not count or not len(saved["sessions"]):
+    if not count or not len(saved["stretches"]):
         raise ValueError("it has no keyframes")
     ties = coo_array((np.ones(len(steps)), (steps["start"], steps["end"])), shape=(count, count))
     if connected_components(ties, directed=False)[0] != 1:

@@ -42,7 +42,14 @@ def assign(
     things, odds = [things[i] for i in columns], odds[np.ix_(rows, columns)]
     marginal = objects.marginal(things)
     odds[widest_sigma(marginal.gaps(len(rows))[1]) > config.association.tight_sigma] = -np.inf
-    pairs = search(marginal, odds).certain_pairs(config.association.min_probability)
+    # Without this, one duplicate in the map would make every later visit ambiguous, and so another.
+    alike = (
+        cdist(marginal.means, marginal.means) < np.sqrt(2 * GATE) * config.sightings.shared_sigma
+    )
+    for row, thing in zip(alike, things, strict=True):
+        excluded = objects.exclusions(thing) if row.sum() > 1 else set()
+        row[[other.id in excluded for other in things]] = False
+    pairs = search(marginal, odds).certain_pairs(config.association.min_probability, alike)
     return [(things[query], things[match]) for query, match in pairs]
 
 

@@ -11,12 +11,12 @@ from dcsam_ros.slam.odometry import BIAS_SIZE
 from dcsam_ros.solver import Discrete, HybridFactor, Solver, SolverOptions
 
 
-def bias_key(session: int) -> int:
-    return gtsam.symbol("b", session)
+def bias_key(stretch: int) -> int:
+    return gtsam.symbol("b", stretch)
 
 
-def tilt_key(session: int) -> int:
-    return gtsam.symbol("u", session)
+def tilt_key(stretch: int) -> int:
+    return gtsam.symbol("u", stretch)
 
 
 def pose_key(keyframe: int) -> int:

@@ -7,10 +7,9 @@ import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
-from dcsam_ros.slam.calibration import Calibration
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import inverse, rotated, widest_sigma
-from dcsam_ros.slam.graph import Graph, bias_key, pose_key, tilt_key
+from dcsam_ros.slam.graph import Graph, bias_key, pose_key
 from dcsam_ros.slam.level import Level
 from dcsam_ros.slam.odometry import (
     BIAS_SIZE,
@@ -22,6 +21,7 @@ from dcsam_ros.slam.odometry import (
 )
 from dcsam_ros.slam.saved import SavedMap
 from dcsam_ros.slam.sequencer import Frame
+from dcsam_ros.slam.stretch import STRETCH_KEYFRAMES, Stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,6 @@ class Keyframes:
         self._graph = graph
         self._base = base = start.map if start else SavedMap.empty(config.objects.classes)
         self._fixed = bool(start and start.fixed)
-        self.session = len(base["sessions"])
         self.first = first = len(base["keyframes"])  # of this session
         self.steps: list[tuple[Any, ...]] = []  # this session's rows of that table
         self.all = [
@@ -74,6 +73,10 @@ class Keyframes:
         world_T_body = start.world_T_odom @ frame.odom_T_body if start else frame.odom_T_body
         self.world_T_newest = gtsam.Pose3(world_T_body)  # predicted until the graph is solved
         graph.insert(pose_key(first), self.world_T_newest)
+        self.level = Level(config.odometry.slope_sigma, graph, first, world_T_body[:3, :3])
+        self.stretches = [
+            Stretch(len(base["stretches"]), config.odometry, graph, self.level, not self._fixed)
+        ]
         if start and not start.fixed:
             step = inverse(base["keyframes"]["world_T_body"][start.parent]) @ world_T_body
             self._connect(
@@ -81,9 +84,6 @@ class Keyframes:
             )
         else:
             graph.add(anchor(first, world_T_body, start.covariance if start else None))
-        self.calibration = Calibration(graph, bias_key(self.session), hold_scale=not self._fixed)
-        slope = config.odometry.slope_sigma
-        self.level = Level(slope, graph, tilt_key(self.session), first, world_T_body[:3, :3])
         self._origin = base["keyframes"]["world_T_body"][0, :3, 3] if first else world_T_body[:3, 3]
 
     @property
@@ -94,6 +94,10 @@ class Keyframes:
     def previous(self) -> Keyframe:
         """The keyframe before the newest, if this session has one."""
         return self.all[max(len(self.all) - 2, self.first)]
+
+    @property
+    def stretch(self) -> Stretch:
+        return self.stretches[-1]
 
     def advance(self, frame: Frame) -> None:
         """Make this frame a keyframe, unless the robot stands still."""
@@ -108,7 +112,10 @@ class Keyframes:
             # What lies before a long blind stretch has to be recognised like an earlier pass.
             distance += self._config.closure.pattern_length + self._config.closure.min_loop
         sensitivity = bias_jacobian(step, self._config.odometry)
-        bias = self._graph.vector(bias_key(self.session))
+        bias = self._graph.vector(bias_key(self.stretch.number))
+        if last.index - self.first >= STRETCH_KEYFRAMES * len(self.stretches):
+            settings = self._config.odometry, self._graph, self.level, not self._fixed
+            self.stretches.append(Stretch(self.stretch.number + 1, *settings, before=self.stretch))
         self.world_T_newest = self._graph.pose(last.index).compose(step).expmap(sensitivity @ bias)
         self.all.append(
             Keyframe(
@@ -121,7 +128,7 @@ class Keyframes:
         )
         self._graph.insert(pose_key(self.newest.index), self.world_T_newest)
         self._connect(last.index, step, covariance, sensitivity)
-        self.level.add(self.newest.index, step)
+        self.level.add(self.newest.index, step, self.stretch.number)
 
     def covariance(self) -> Array:
         """Of the newest keyframe: rotation first, in its body frame."""
@@ -130,8 +137,9 @@ class Keyframes:
     @property
     def scale_variance(self) -> float:
         """Relative variance of the map's scale, which the graph does not know."""
-        own = self._config.odometry.scale_sigma**2 * self.calibration.scale_variance
-        return float(self._base["sessions"]["scale_variance"].min(initial=own))
+        return float(
+            self._base["stretches"]["scale_variance"].min(initial=self.stretch.scale_variance)
+        )
 
     def scale_covariance(self, position: Array) -> Array:
         """The part of a position's covariance that comes from the uncertain scale."""
@@ -168,6 +176,6 @@ class Keyframes:
     ) -> None:
         """Tie the newest keyframe to an earlier one."""
         end = self.newest.index
-        keys = pose_key(start), pose_key(end), bias_key(self.session)
+        keys = pose_key(start), pose_key(end), bias_key(self.stretch.number)
         self._graph.add(odometry_factor(keys, step, covariance, sensitivity))
-        self.steps.append((start, end, self.session, step.matrix(), covariance, sensitivity))
+        self.steps.append((start, end, self.stretch.number, step.matrix(), covariance, sensitivity))

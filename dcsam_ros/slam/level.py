@@ -9,7 +9,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.geometry import skew
-from dcsam_ros.slam.graph import Graph, pose_key
+from dcsam_ros.slam.graph import Graph, pose_key, tilt_key
 
 SPACING = 100.0  # metres after which a road's slope is a new one
 # The turning axis is known once the squared turns sum to this, and dwarf the other rotations.
@@ -19,33 +19,30 @@ TILT_SIGMAS = np.array([0.02, 0.02, 0.2, 0.2])
 
 
 class Level:
-    def __init__(
-        self, sigma: float, graph: Graph, key: int, first: int, world_R_first: Array
-    ) -> None:
+    def __init__(self, sigma: float, graph: Graph, first: int, world_R_first: Array) -> None:
         # Two level axes, then up; zero until the vehicle has turned enough.
         self.body_axes = self.world_axes = np.zeros((3, 3))
-        self.keyframes: list[int] = []  # those that are held level
-        self.sigma = sigma
+        self.rows: list[tuple[int, int, float]] = []  # of the table `levels`
+        self._sigma = sigma
         self._graph = graph
-        self._key = key
         self._world_R_first = world_R_first
         self._turning = np.zeros((3, 3))
         self._waiting = [first]
         self._travelled = 0.0
 
-    def add(self, keyframe: int, step: gtsam.Pose3) -> None:
+    def add(self, keyframe: int, step: gtsam.Pose3, stretch: int) -> None:
         """Take a new keyframe and the motion that led to it."""
-        if self.sigma == 0:
+        if self._sigma == 0:
             return
         self._travelled += float(np.linalg.norm(step.translation()))
         if self._travelled >= SPACING:
             self._travelled = 0.0
             self._waiting.append(keyframe)
-        if self.keyframes or self._find_axes(gtsam.Rot3.Logmap(step.rotation())):
+        if self.rows or self._find_axes(gtsam.Rot3.Logmap(step.rotation())):
             for waiting in self._waiting:
-                keys = pose_key(waiting), self._key
-                self._graph.add(level_factor(keys, self.body_axes, self.world_axes, self.sigma))
-            self.keyframes += self._waiting
+                keys = pose_key(waiting), tilt_key(stretch)
+                self._graph.add(level_factor(keys, self.body_axes, self.world_axes, self._sigma))
+                self.rows.append((waiting, stretch, self._sigma))
             self._waiting = []
 
     def _find_axes(self, turn: Array) -> bool:
@@ -54,15 +51,7 @@ class Level:
         if spread[2] <= max(MIN_TURNING, DOMINANCE * spread[1]):
             return False
         self.body_axes, self.world_axes = axes, self._world_R_first @ axes
-        add_tilts(self._graph, self._key, np.zeros(4))
         return True
-
-
-def add_tilts(graph: Graph, key: int, estimate: Array) -> None:
-    graph.insert(key, estimate)
-    graph.add(
-        gtsam.PriorFactorVector(key, np.zeros(4), gtsam.noiseModel.Diagonal.Sigmas(TILT_SIGMAS))
-    )
 
 
 def level_factor(

@@ -60,11 +60,10 @@ class TrackingMapper:
     def finish(self) -> None:
         """Decide the open closure, then merge the duplicates that only hindsight reveals."""
         self._review(final=True)
-        self._keyframes.calibration.publish()
+        self._keyframes.stretch.publish()
         self._graph.converge()
         self._map.index.invalidate()
         self._assign(list(self._map.latest()))
-        self._graph.converge()
         self._review()
 
     def pattern(self) -> Pattern:
@@ -144,9 +143,10 @@ class TrackingMapper:
             if not track.boxes:
                 # Objects in view together share the odometry's noise, and so share one vote.
                 weight = track.sightings / track.company
-                self._keyframes.calibration.learn(
+                self._keyframes.stretch.calibration.learn(
                     track.state[PARKED], track.covariance[PARKED], weight
                 )
+        self._keyframes.stretch.refresh()
 
     def _review(self, final: bool = False) -> None:
         """Act on what the solver has decided about earlier matches."""

@@ -41,10 +41,17 @@ class Hypotheses:
     scores: Array  # log likelihood against matching nothing
     means: Array  # H x N x 3: where each hypothesis puts the landmarks
 
-    def certain_pairs(self, probability: float) -> list[tuple[int, int]]:
-        """The best hypothesis's pairs on which enough of the posterior agrees."""
-        weights = np.exp(self.scores - self.scores[0])
-        support = weights @ (self.matches == self.matches[0]) / weights.sum()
+    def certain_pairs(
+        self, probability: float, alike: NDArray[np.bool_] | None = None
+    ) -> list[tuple[int, int]]:
+        """The best hypothesis's pairs on which enough of the posterior agrees.
+
+        Landmarks that are `alike` (N x N) may be one object, so a match with either is agreement.
+        """
+        weights, agree = np.exp(self.scores - self.scores[0]), self.matches == self.matches[0]
+        if alike is not None:
+            agree |= alike[self.matches, self.matches[0]] & (self.matches != UNMATCHED)
+        support = weights @ agree / weights.sum()
         return [(q, c) for q, c in self.pairs(0) if support[q] >= probability]
 
     def pairs(self, hypothesis: int) -> list[tuple[int, int]]:

@@ -16,14 +16,16 @@ SESSION_GAP = 1e6  # metres
 
 _INT, _REAL = "<i8", "<f8"
 COLUMNS: dict[str, list[tuple[Any, ...]]] = {
-    "sessions": [
+    "stretches": [
         ("bias", _REAL, (8,)),
         ("bias_mean", _REAL, (8,)),
         ("bias_covariance", _REAL, (8, 8)),
-        ("scale_variance", _REAL),
+        ("tilts", _REAL, (4,)),
+        ("tilts_mean", _REAL, (4,)),
+        ("tilts_covariance", _REAL, (4, 4)),
         ("body_axes", _REAL, (3, 3)),
         ("world_axes", _REAL, (3, 3)),
-        ("tilts", _REAL, (4,)),
+        ("scale_variance", _REAL),
     ],
     "keyframes": [
         ("stamp", _REAL),
@@ -34,12 +36,12 @@ COLUMNS: dict[str, list[tuple[Any, ...]]] = {
     "steps": [
         ("start", _INT),
         ("end", _INT),
-        ("session", _INT),
+        ("stretch", _INT),
         ("start_T_end", _REAL, (4, 4)),
         ("covariance", _REAL, (6, 6)),
         ("sensitivity", _REAL, (6, 8)),
     ],
-    "levels": [("keyframe", _INT), ("session", _INT), ("sigma", _REAL)],
+    "levels": [("keyframe", _INT), ("stretch", _INT), ("sigma", _REAL)],
     "landmarks": [("id", _INT), ("position", _REAL, (3,)), ("covariance", _REAL, (3, 3))],
     "tracks": [
         ("landmark", _INT),
@@ -69,7 +71,7 @@ COLUMNS: dict[str, list[tuple[Any, ...]]] = {
 REFERS_TO = {
     **dict.fromkeys(("start", "end", "first", "last", "keyframe", "old_keyframe"), "keyframes"),
     **dict.fromkeys(("track", "other"), "tracks"),
-    "session": "sessions",
+    "stretch": "stretches",
     "landmark": "landmarks",
 }
 
@@ -111,7 +113,7 @@ class SavedMap:
         """The same map in another world frame."""
         tables = {name: rows.copy() for name, rows in self.tables.items()}
         tables["keyframes"]["world_T_body"] = new_T_world @ self["keyframes"]["world_T_body"]
-        tables["sessions"]["world_axes"] = new_T_world[:3, :3] @ self["sessions"]["world_axes"]
+        tables["stretches"]["world_axes"] = new_T_world[:3, :3] @ self["stretches"]["world_axes"]
         tables["landmarks"]["covariance"] = rotated(new_T_world, self["landmarks"]["covariance"])
         for name in ("landmarks", "tracks"):
             tables[name]["position"] = apply(new_T_world, self[name]["position"])

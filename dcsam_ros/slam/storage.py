@@ -7,15 +7,15 @@ import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.slam.calibration import bias_prior
 from dcsam_ros.slam.graph import Graph, bias_key, pose_key, tilt_key
 from dcsam_ros.slam.keyframes import Keyframes, anchor
-from dcsam_ros.slam.level import add_tilts, level_factor
+from dcsam_ros.slam.level import level_factor
 from dcsam_ros.slam.measurements import Measurement
 from dcsam_ros.slam.objects import Visit
 from dcsam_ros.slam.odometry import odometry_factor
 from dcsam_ros.slam.results import Landmark, LoopClosure
 from dcsam_ros.slam.saved import SavedMap, Table, table
+from dcsam_ros.slam.stretch import vector_prior
 from dcsam_ros.slam.tracking import Record
 
 # A track in the graph, the id of its landmark, and where it appeared to be.
@@ -24,24 +24,14 @@ Placed = tuple[Visit, int, Array]
 
 def pose_tables(base: SavedMap, keyframes: Keyframes, graph: Graph) -> dict[str, Table]:
     """The earlier sessions of `base` and this one, at their current estimates."""
-    poses, level, calibration = keyframes.poses(), keyframes.level, keyframes.calibration
-    slope = [(index, keyframes.session, level.sigma) for index in level.keyframes]
-    session = (
-        0,
-        calibration.mean,
-        calibration.covariance,
-        keyframes.scale_variance,
-        level.body_axes,
-        level.world_axes,
-        0,
-    )
+    poses = keyframes.poses()
     own = {
-        "sessions": [session],
+        "stretches": [stretch.row() for stretch in keyframes.stretches],
         "steps": [row for row in keyframes.steps if row[1] < len(poses)],
-        "levels": [row for row in slope if row[0] < len(poses)],
+        "levels": [row for row in keyframes.level.rows if row[0] < len(poses)],
     }
     tables = {name: np.concatenate([base[name], table(name, rows)]) for name, rows in own.items()}
-    for number, row in enumerate(tables["sessions"]):
+    for number, row in enumerate(tables["stretches"]):
         for column, key in (("bias", bias_key(number)), ("tilts", tilt_key(number))):
             if key in graph.solver:
                 row[column] = graph.vector(key)
@@ -82,19 +72,19 @@ def object_tables(
 
 def restore_poses(saved: SavedMap, graph: Graph) -> None:
     """Put the keyframes of earlier sessions, and all that ties them, into the graph."""
-    sessions, poses = saved["sessions"], saved["keyframes"]["world_T_body"]
+    stretches, poses = saved["stretches"], saved["keyframes"]["world_T_body"]
     for index, world_T_body in enumerate(poses):
         graph.insert(pose_key(index), gtsam.Pose3(world_T_body))
     graph.add(anchor(0, poses[0]))
-    for number, session in enumerate(sessions):
-        graph.insert(bias_key(number), session["bias"])
-        graph.add(bias_prior(bias_key(number), session["bias_mean"], session["bias_covariance"]))
-        add_tilts(graph, tilt_key(number), session["tilts"])
+    for number, stretch in enumerate(stretches):
+        for name, key in (("bias", bias_key(number)), ("tilts", tilt_key(number))):
+            graph.insert(key, stretch[name])
+            graph.add(vector_prior(key, stretch[f"{name}_mean"], stretch[f"{name}_covariance"]))
     for start, end, number, step, covariance, sensitivity in saved["steps"]:
         keys = pose_key(start), pose_key(end), bias_key(number)
         graph.add(odometry_factor(keys, gtsam.Pose3(step), covariance, sensitivity))
     for index, number, sigma in saved["levels"]:
-        axes = sessions[number]["body_axes"], sessions[number]["world_axes"]
+        axes = stretches[number]["body_axes"], stretches[number]["world_axes"]
         graph.add(level_factor((pose_key(index), tilt_key(number)), *axes, sigma))
 
 

@@ -1,0 +1,191 @@
+"""Speed of the SLAM system: the tables of docs/speed.md. Name sections to run only those.
+
+Times are CPU seconds of one thread unless a table says otherwise.
+"""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from drives import LOGS, drive, feed, print_table, run_sections
+
+# isort: split
+import gtsam
+import numpy as np
+from gtsam.symbol_shorthand import L, X
+from matplotlib.figure import Figure
+
+from dcsam_ros.io.logs import Log, read_log
+from dcsam_ros.io.truth import trajectory_error
+from dcsam_ros.simulation import Scenario, simulate
+from dcsam_ros.slam import Detection, Result, SemanticSlam
+
+PLOT = Path("out/update-time.png")
+KEYFRAME_STRIDE = 5  # two keyframes a second
+
+
+def floor(log: Log, result: Result) -> float:
+    """Seconds that plain iSAM2 takes, with native factors and our final associations."""
+    odometry_noise = gtsam.noiseModel.Diagonal.Sigmas(np.repeat([0.004, 0.08], 3))
+    sighting_noise = gtsam.noiseModel.Diagonal.Sigmas(np.array([0.02, 0.02, 2.0]))
+    sightings = {
+        frame: [
+            (result.associations[d.id], _point(d, log))
+            for d in log.detections[frame]
+            if d.id in result.associations
+        ]
+        for frame in range(0, len(log.stamps), KEYFRAME_STRIDE)
+    }
+    started, isam = time.process_time(), gtsam.ISAM2()
+    for frame, seen in sightings.items():
+        graph, values, pose = (
+            gtsam.NonlinearFactorGraph(),
+            gtsam.Values(),
+            gtsam.Pose3(log.odometry[frame]),
+        )
+        if frame:
+            before = frame - KEYFRAME_STRIDE
+            step = gtsam.Pose3(log.odometry[before]).between(pose)
+            graph.add(gtsam.BetweenFactorPose3(X(before), X(frame), step, odometry_noise))
+            pose = isam.calculateEstimatePose3(X(before)).compose(step)
+        else:
+            graph.add(gtsam.PriorFactorPose3(X(0), pose, odometry_noise))
+        values.insert(X(frame), pose)
+        for landmark, point in seen:
+            if not isam.valueExists(L(landmark)) and not values.exists(L(landmark)):
+                values.insert(L(landmark), pose.transformFrom(point))
+            bearing, distance = gtsam.Unit3(point), float(np.linalg.norm(point))
+            graph.add(
+                gtsam.BearingRangeFactor3D(X(frame), L(landmark), bearing, distance, sighting_noise)
+            )
+        isam.update(graph, values)
+    isam.calculateEstimate()
+    return time.process_time() - started
+
+
+def _point(detection: Detection, log: Log) -> np.ndarray:
+    if detection.position is not None:
+        return detection.position
+    (x1, y1, x2, y2), camera = detection.box, log.camera
+    ray = [((x1 + x2) / 2 - camera.cx) / camera.fx, ((y1 + y2) / 2 - camera.cy) / camera.fy, 1]
+    return np.array(ray) * camera.fy * 1.46 / (y2 - y1)
+
+
+def command_seconds(folder: Path) -> float:
+    with tempfile.TemporaryDirectory() as out:
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        command = [sys.executable, "-m", "dcsam_ros.cli", "run", str(folder), "--out", out]
+        subprocess.run(command, check=True, capture_output=True)
+        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def logs() -> None:
+    rows, figure = [], Figure(figsize=(7, 4.4), layout="constrained")
+    for axes, name in zip(figure.subplots(2), ("kitti-00", "kitti-05-sim"), strict=True):
+        log = read_log(LOGS / name)
+        result = drive(SemanticSlam(), log)
+        least, ours = floor(log, result), command_seconds(LOGS / name)
+        updates = 1000 * result.update_seconds
+        duration = log.stamps[-1] - log.stamps[0]
+        rows.append(
+            [
+                name,
+                least,
+                ours,
+                (ours - 2) / least,
+                f"{duration / ours:.0f}",
+                *np.percentile(updates, [50, 99, 100]),
+            ]
+        )
+        axes.plot(np.linspace(0, duration, len(updates)), updates, ".", ms=2, color="#0072b2")
+        for closure in result.map.closures:
+            axes.axvline(
+                result.map.stamps[closure.keyframe] - log.stamps[0], color="#cc2277", lw=0.5
+            )
+        axes.axhline(100, color="black", lw=0.6, ls="--")
+        axes.set(yscale="log", ylabel="update (ms)", ylim=(0.5, 500))
+        axes.set_title(f"{name} (vertical lines: loop closures; dashed: the sensor period)", size=9)
+    axes.set_xlabel("time along the drive (s)")
+    PLOT.parent.mkdir(exist_ok=True)
+    figure.savefig(PLOT, dpi=130)
+    header = [
+        "log",
+        "floor",
+        "`dcsam run`",
+        "ratio, less 2 s",
+        "times real time",
+        "update p50, ms",
+        "p99",
+        "max",
+    ]
+    print_table("Against plain iSAM2 (update times are wall times)", header, rows)
+
+
+def long_drive(frames: int) -> tuple[float, ...]:
+    world = simulate(Scenario(frames=frames))
+    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    started = time.process_time()
+    result = drive(SemanticSlam(), world.log)
+    seconds = time.process_time() - started
+    megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - resident) / 1024
+    errors = (
+        trajectory_error(path, world.truth.poses)[0]
+        for path in (result.odometry, result.trajectory)
+    )
+    return seconds, megabytes, float(np.percentile(result.update_seconds, 99) * 1000), *errors
+
+
+def lengths(sizes: tuple[int, ...] = (3_000, 30_000)) -> None:
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:  # so that memory is its own
+        runs = list(fresh.map(long_drive, sizes))
+    rows = (
+        [size, run[0], run[0] / before[0], run[1], run[1] / before[1], *run[2:]]
+        for size, run, before in zip(sizes, runs, [runs[0], *runs], strict=False)
+    )
+    header = [
+        "frames",
+        "seconds",
+        "ratio",
+        "MB gained",
+        "ratio",
+        "update p99, ms",
+        "odometry ATE, m",
+        "final ATE, m",
+    ]
+    print_table("Longer simulated drives", header, rows)
+
+
+def longest() -> None:
+    lengths((30_000, 300_000))
+
+
+def laps(count: int = 20) -> None:
+    world, slam = simulate(Scenario(route="laps", laps=count)), SemanticSlam()
+    ends = np.linspace(0, len(world.log.stamps) - 1, count + 1).round().astype(int)
+    seconds, landmarks, started = [], [], time.process_time()
+    for frame in feed(slam, world.log):
+        if frame in ends[1:]:
+            seconds.append(time.process_time() - started)
+            landmarks.append(len(slam.map().landmarks))
+            started = time.process_time()
+    result, rows = slam.finish(), []
+    for lap in (1, 2, 5, 10, count):
+        frames = slice(ends[lap - 1], ends[lap])
+        errors = (
+            trajectory_error(path[frames], world.truth.poses[frames])[0]
+            for path in (result.online, result.trajectory)
+        )
+        rows.append(
+            [lap, seconds[lap - 1], seconds[lap - 1] / seconds[1], landmarks[lap - 1], *errors]
+        )
+    header = ["lap", "seconds", "against the second", "landmarks", "online ATE, m", "final ATE, m"]
+    print_table("Laps of one simulated block", header, rows)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, [logs, laps, lengths], on_request=[longest])
