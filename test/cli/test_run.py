@@ -11,6 +11,7 @@ import sys
 import termios
 import time
 
+import cv2
 import numpy as np
 import pytest
 import recordings as make
@@ -150,6 +151,34 @@ def test_faulty_stamps_are_counted_and_a_loop_starts_a_new_map(tmp_path, capsys)
     for reason in ("repeated stamp", "zero stamp", "stamp out of order"):
         assert first["counts"][f"dropped: {reason}"] == 1
     assert capsys.readouterr().err.count("time jumps") == 1
+
+
+def test_input_beyond_the_limits_is_refused_by_name(town, tmp_path, capsys):
+    def refusal(source, status):
+        assert dcsam("run", source, "--out", tmp_path / "out") == status
+        return capsys.readouterr().err
+
+    log = shutil.copytree(town[0], tmp_path / "log")
+    rows = ["frame,class_name,confidence,x,y,z", *["3,car,0.9,9,2,0"] * 1001]
+    (log / "detections.csv").write_text("\n".join(rows))
+    assert "line 1002: frame 3 has too many detections; the limit is 1000" in refusal(log, 1)
+
+    wide = np.ones((40, 8193), "u2")
+    entries = [
+        ("/odom", make.odometry(1.0)),
+        ("/camera_info", make.camera_info()),
+        ("/boxes", make.boxes(1.0, [make.box()] * 1001)),
+        ("/boxes", make.boxes(1.1, [make.box()])),
+        ("/depth", make.image(wide, "16UC1", 1.1)),
+        ("/odom", make.odometry(1.1)),
+    ]
+    warnings = refusal(make.record(tmp_path / "bag", entries), 0)
+    assert "a message has 1001 detections; the limit is 1000" in warnings
+    assert "the image is 8193x40; each side must be 1 to 8192 pixels" in warnings
+
+    folder = make.kitti_folder(tmp_path / "kitti", frames=1)
+    cv2.imwrite(str(folder / "image_0/000000.png"), wide)
+    assert "000000.png: the image is 8193x40; each side must be 1 to 8192" in refusal(folder, 1)
 
 
 def test_a_real_bag_of_odometry_alone_gives_its_poses(shared, tmp_path, capsys):

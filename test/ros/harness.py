@@ -112,11 +112,11 @@ class Bench:
         assert player.process.poll() == 0
         assert all(node.process.poll() is None for node in nodes)
 
-    def wait(self, condition):
+    def wait(self, condition, poll=0.05):
         deadline = time.monotonic() + PATIENCE
         while not (value := condition()):
             assert time.monotonic() < deadline, "gave up waiting"
-            self._executor.spin_once(0.05)
+            self._executor.spin_once(poll)
         return value
 
     def record(self, kind, topic, qos=10_000):

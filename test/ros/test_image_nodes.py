@@ -103,7 +103,7 @@ def test_a_robots_compressed_best_effort_stereo_gives_a_flat_odometry(bench, cli
     for side, baseline in zip(SIDES, (0, stereo.baseline), strict=True):
         info = scenes.camera_info(camera=stereo.left, baseline=baseline)
         bench.node.create_publisher(CameraInfo, f"/cam/{side}/camera_info", latched()).publish(info)
-    bench.start_process(odometry)
+    node = bench.start_process(odometry)
     mounting = conversion.transform(conversion.header(0, "base_link"), "camera", scenes.MOUNTING)
     bench.send(bench.publisher(TFMessage, "/tf_static", latched()), mounting)
     topics = [f"/cam/{side}/rect/compressed" for side in SIDES]
@@ -111,6 +111,8 @@ def test_a_robots_compressed_best_effort_stereo_gives_a_flat_odometry(bench, cli
 
     send_clip(bench, images, frames, scenes.START, "png")
     bench.wait(lambda: len(poses) == len(links) == 3)
+    send_clip(bench, images, [[np.zeros((40, 8193), np.uint8)] * 2], scenes.START + 1, "png")
+    assert "the image is 8193x40; each side must be 1 to 8192 pixels" in node.output
     expected = scenes.MOUNTING @ step.odom_T_camera @ np.linalg.inv(scenes.MOUNTING)
     assert decode_pose(poses[-1].pose.pose) == pytest.approx(expected, abs=1e-6)
     assert poses[-1].child_frame_id == links[-1].transforms[0].child_frame_id == "base_link"
@@ -150,6 +152,9 @@ def test_the_detector_answers_the_newest_frame_and_annotates_on_demand(bench, sh
     assert found[-1].header.frame_id == "camera"
     drawn = decode_image(pictures[0])
     assert drawn.shape == (*picture.shape, 3) and (drawn[..., 0] != drawn[..., 2]).any()
+
+    bench.send(images, frame(500, np.zeros((40, 8193), np.uint8)))
+    assert "the image is 8193x40; each side must be 1 to 8192 pixels" in node.output
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,11 @@ from rclpy.serialization import deserialize_message, serialize_message
 from scipy.spatial.transform import Rotation
 from visualization_msgs.msg import Marker
 
+from dcsam_ros.errors import InputError
 from dcsam_ros.io import messages
 from dcsam_ros.io.events import OdometryEvent
 from dcsam_ros.io.images import decode_depth, decode_image
-from dcsam_ros.ros import conversion, markers, sensor_messages
+from dcsam_ros.ros import conversion, markers, packed, sensor_messages
 from dcsam_ros.slam import Detection, SemanticMap
 from dcsam_ros.slam.results import Landmark, LoopClosure
 
@@ -141,3 +142,27 @@ def test_markers_show_classes_covariances_and_closures(world):
 def test_only_the_nearest_landmarks_get_markers_of_their_own(world, monkeypatch):
     monkeypatch.setattr(markers, "MAX_DETAILED", 1)
     assert [marker.id for marker in painted(world) if marker.ns == "labels"] == [9]
+
+
+@pytest.mark.parametrize("frame", ["", "a", "abc", "base", "caméra"])
+@pytest.mark.parametrize("encode", [sensor_messages.detections_2d, sensor_messages.detections_3d])
+def test_detections_are_counted_before_they_are_unpacked(encode, frame):
+    def pack(count):
+        message = encode(conversion.header(7.25, frame), [Detection("car", 1, np.ones(3))])
+        message.detections *= count
+        return packed.PackedDetections(type(message), serialize_message(message))
+
+    assert (pack(0).count, messages.seconds(pack(0)), len(pack(3).unpack().detections)) == (
+        0,
+        7.25,
+        3,
+    )
+    with pytest.raises(InputError, match="1001 detections; the limit is 1000"):
+        pack(1001).unpack()
+
+
+def test_one_detection_with_endless_hypotheses_is_not_unpacked():
+    message = sensor_messages.detections_3d(HEADER, [Detection("car", 1, np.ones(3))])
+    message.detections[0].results *= 25_000
+    with pytest.raises(InputError, match="bytes; the limit is 8388608"):
+        packed.PackedDetections(type(message), serialize_message(message)).unpack()

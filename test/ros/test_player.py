@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.serialization import serialize_message
@@ -72,6 +73,27 @@ def test_a_real_bag_plays_at_a_rate_with_its_own_clock_until_ctrl_c(bench, share
     bench.wait(lambda: len(odometry) > 3 and odometry[-2].header.stamp in [x.clock for x in clock])
     assert player.interrupt() == 0
     assert {seconds(message) for message in odometry} < set(stamps)
+
+
+@pytest.mark.parametrize("name", ["jackal_ros1.bag", "nav2_turtlebot.mcap", "zero_covariance"])
+def test_a_real_bag_through_the_nodes_is_the_offline_run(bench, shared, name):
+    bag = shared / "data" / "bags" / name
+    poses = bench.record(PoseWithCovarianceStamped, "/dcsam/pose")
+    out, offline = play(bench, bag, rate=0), checks.run_offline(bag, bench.folder / "offline")
+    checks.assert_whole(out)
+    expected = np.loadtxt(offline / "trajectory.txt")
+    np.testing.assert_allclose(np.loadtxt(out / "trajectory.txt"), expected, rtol=0, atol=1e-3)
+    bench.wait(lambda: len(poses) == len(expected))
+    variances = np.array([pose.pose.covariance[::7] for pose in poses])
+    assert ((variances > 0) & (variances < 1e3)).all()
+
+
+@pytest.mark.parametrize(("name", "count"), [("empty", 0), ("talker_sqlite3", 20)])
+def test_a_real_bag_without_odometry_gets_one_line(bench, shared, name, count):
+    player = bench.start("dcsam_player", data=str(shared / "data" / "bags" / name))
+    assert player.wait() == 1
+    (line,) = player.output.splitlines()
+    assert name in line and f"in its {count} messages" in line
 
 
 def test_the_demo_prints_its_errors_and_needs_no_torch(tmp_path):

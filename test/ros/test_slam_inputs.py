@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from nav_msgs.msg import Odometry
+from nav_msgs.msg import Odometry, Path
 from rclpy.qos import qos_profile_sensor_data
 from ros import scenes
 from ros.harness import Bench
@@ -14,7 +14,8 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 from vision_msgs.msg import Detection2DArray, Detection3DArray
 
-from dcsam_ros.io.messages import seconds, xyz
+from dcsam_ros.io.frames import FrameTree
+from dcsam_ros.io.messages import decode_pose, seconds, xyz
 from dcsam_ros.ros import conversion, sensor_messages
 from dcsam_ros.ros.topics import latched
 
@@ -25,8 +26,9 @@ class Robot:
     def __init__(self, bench):
         self.bench = bench
         self.poses = bench.record(PoseWithCovarianceStamped, "/dcsam/pose")
+        self.links = bench.record(TFMessage, "/tf")
         self._maps = bench.record(Detection3DArray, "/dcsam/landmarks", latched())
-        self._starts = itertools.count(scenes.START, 100)
+        self._starts = itertools.count(scenes.START, 4000)
         # Published before the node starts, as robot_state_publisher does.
         mounting = conversion.transform(
             conversion.header(0, "base_link"), "camera", scenes.MOUNTING
@@ -42,16 +44,23 @@ class Robot:
         info.k = np.zeros(9)
         bench.send(self.info, info)
 
+    def begin(self):
+        """The first stamp of a new run."""
+        self.poses.clear()
+        return next(self._starts)
+
+    def finish(self):
+        assert self.bench.call(Trigger, "/dcsam/finish").success
+
     def drive(self, sensors, rate=10, edit=lambda message: None):
         """Send odometry and what `sensors(elapsed, start)` yields; return the map's landmarks."""
-        start = next(self._starts)
-        self.poses.clear()
+        start = self.begin()
         for step in range(count := int(DURATION * rate) + 1):
             edit(message := scenes.odometry(step / rate, start))
             self.bench.send(self.odom, message)
             for publisher, message in sensors(step / rate, start):
                 self.bench.send(publisher, message)
-        assert self.bench.call(Trigger, "/dcsam/finish").success
+        self.finish()
         self.bench.wait(lambda: len(self.poses) == count)
         self.bench.wait(lambda: self._maps and seconds(self._maps[-1]) > start + DURATION - 0.3)
         return self._maps[-1].detections
@@ -214,3 +223,69 @@ def test_bad_stamps_and_lost_poses_are_dropped_and_counted(robot):
     counts = {"zero stamp": 1, "repeated stamp": 1, "stamp out of order": 2, "unusable odom": 2}
     for reason, count in counts.items():
         assert robot.bench.wait_for_figure(f"dropped: {reason}", count) == count
+
+
+@pytest.mark.parametrize("shift", [-6.0, 500.0], ids=["restart at the origin", "jump"])
+def test_a_jump_of_the_odometry_is_in_no_pose_and_tf_makes_up_for_it(robot, shift):
+    def edit(message):
+        position = message.pose.pose.position
+        position.x += shift if position.x >= 6 else 0.0
+
+    assert place(robot.drive(robot.plain, edit=edit)) == pytest.approx(scenes.CAR, abs=0.05)
+    along = [pose.pose.pose.position.x for pose in robot.poses]
+    assert along == pytest.approx(scenes.SPEED * np.arange(len(along)) / 10, abs=0.05)
+    robot.bench.wait(lambda: seconds(robot.links[-1].transforms[0]) == seconds(robot.poses[-1]))
+    (tree := FrameTree()).add(robot.links[-1])
+    assert tree.lookup("map", "odom")[0, 3] == pytest.approx(-shift, abs=0.05)
+    assert "the odometry jumped" in robot.node.output
+
+
+def test_the_gap_of_a_lost_odometry_is_bridged_with_wide_noise(robot):
+    def last_sigma(lost):
+        start = robot.begin()
+        for step in range(60):
+            message = scenes.odometry(step / 10, start)
+            if step in lost:
+                message.pose.pose.orientation.w = 0.0
+            robot.bench.send(robot.odom, message)
+        robot.bench.wait(lambda: len(robot.poses) == 60 - len(lost))
+        robot.finish()
+        assert decode_pose(robot.poses[-1].pose.pose) == pytest.approx(scenes.pose_at(5.9))
+        return robot.sigmas()[-1, 0]
+
+    assert last_sigma(lost=range(10, 30)) > 3 * last_sigma(lost=())
+
+
+def test_standing_still_for_an_hour_grows_neither_the_graph_nor_the_confidence(robot):
+    paths, start = robot.bench.record(Path, "/dcsam/path", latched()), robot.begin()
+    for elapsed in [*np.arange(40) / 10, *range(4, 3605, 10)]:
+        header = conversion.header(start + elapsed, "base_link")
+        odometry, seen = scenes.odometry(min(elapsed, 4)), scenes.positions(min(elapsed, 4))
+        odometry.header.stamp, seen.header = header.stamp, header
+        robot.bench.send(robot.odom, odometry)
+        robot.bench.send(robot.positions, seen)
+    robot.bench.wait(lambda: len(robot.poses) == 401)
+    robot.finish()
+    robot.bench.wait(lambda: paths and seconds(paths[-1]) >= start + 3.5)
+    assert seconds(paths[-1]) < start + 20
+    assert robot.sigmas()[-1] == pytest.approx(robot.sigmas()[45], rel=0.01)
+
+
+def test_messages_beyond_the_limits_are_refused_and_the_run_goes_on(robot):
+    depth = robot.bench.publisher(Image, "/depth")
+
+    def sensors(elapsed, start):
+        if elapsed == 1:
+            crowd = scenes.positions(0.95, start, frame="a" * 7)
+            crowd.detections *= 1001
+            yield robot.positions, crowd
+        if elapsed == 2:
+            header = conversion.header(start + 1.95, "camera")
+            yield depth, sensor_messages.image(header, np.ones((2, 8193), np.float32))
+            yield robot.boxes, scenes.boxes(1.95, start, box=(300, 100, 301, 101))
+        yield from robot.plain(elapsed, start)
+
+    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
+    assert "/detections_3d: a message has 1001 detections; the limit is 1000" in robot.node.output
+    assert "/depth: the image is 8193x2; each side must be 1 to 8192" in robot.node.output
+    robot.bench.withdraw(depth)

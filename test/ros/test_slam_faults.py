@@ -1,0 +1,92 @@
+"""The SLAM node in overload, and when the solver fails."""
+
+import os
+import time
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
+from rclpy.serialization import serialize_message
+from ros import checks, scenes
+from vision_msgs.msg import Detection3DArray
+
+from dcsam_ros.io.maps import read_map
+from dcsam_ros.io.messages import seconds
+from dcsam_ros.ros import conversion, sensor_messages
+from dcsam_ros.slam import Detection
+
+# No input is known to make the system singular, so two points that are tied only to each other
+# are slipped into the graph of the estimator's process.
+SINGULAR = """
+import sys
+if "estimator" in " ".join(sys.orig_argv):
+    import gtsam, numpy as np
+    from dcsam_ros.slam.graph import Graph
+
+    def solve(graph, solve=Graph.solve, calls=[]):
+        calls.append(None)
+        if len(calls) == 12:
+            keys = [gtsam.symbol("t", 10**6 + n) for n in range(2)]
+            for key in keys:
+                graph.insert(key, np.zeros(3))
+            graph.add(gtsam.BetweenFactorPoint3(*keys, np.ones(3), gtsam.noiseModel.Unit.Create(3)))
+        return solve(graph)
+
+    Graph.solve = solve
+"""
+
+
+def test_at_ten_times_the_sensor_rate_it_sheds_detections_and_answers_all_odometry(bench):
+    poses = bench.record(PoseWithCovarianceStamped, "/dcsam/pose")
+    node = bench.start("dcsam_node", out="out", max_backlog=50)
+    odom = bench.publisher(Odometry, "/odom")
+    objects = bench.publisher(Detection3DArray, "/detections_3d")
+    # A full car park keeps pace with the robot, so that every frame is much work.
+    cars = [
+        Detection("car", 0.9, np.array([x, y, 0.0])) for x in range(3, 23, 2) for y in range(-7, 8)
+    ]
+    crowd = sensor_messages.detections_3d(conversion.header(0, "base_link"), cars)
+    tail, step, started = serialize_message(crowd)[12:], 0, time.monotonic()
+
+    while step < 200 or "dropped: detections, because" not in node.output:
+        assert step < 3000
+        odom.publish(message := scenes.odometry(step / 10))
+        objects.publish(serialize_message(message)[:12] + tail)  # the stamp comes first
+        step += 1
+        bench.wait(lambda step=step: time.monotonic() > started + step / 100, poll=0.001)
+    bench.wait(lambda: len(poses) == step)
+    assert [seconds(pose) for pose in poses] == [scenes.START + n / 10 for n in range(step)]
+    assert bench.wait_for_figure("dropped: detections shed in overload", 1)
+    assert bench.figures()["backlog"] <= 4 * 50
+
+    # At the sensor's own rate it maps again.
+    for late in range(step, step + 60):
+        bench.send(odom, scenes.odometry(late / 10))
+        seen = Detection("truck", 0.9, scenes.car_seen((late - step) / 10))
+        header = conversion.header(scenes.START + late / 10, "base_link")
+        bench.send(objects, sensor_messages.detections_3d(header, [seen]))
+    assert node.interrupt() == 0
+    assert checks.summary(bench.folder / "out")["landmarks_by_class"]["truck"] == 1
+
+
+def test_a_singular_update_is_undone_and_reported_and_the_node_goes_on(
+    bench, workspace, monkeypatch
+):
+    (bench.folder / "sitecustomize.py").write_text(SINGULAR)
+    path = f"{bench.folder}{os.pathsep}{workspace.environment['PYTHONPATH']}"
+    monkeypatch.setitem(workspace.environment, "PYTHONPATH", path)
+    node = bench.start("dcsam_node", out="out")
+    odom = bench.publisher(Odometry, "/odom")
+    objects = bench.publisher(Detection3DArray, "/detections_3d")
+    for step in range(80):
+        bench.send(odom, scenes.odometry(step / 10))
+        bench.send(objects, scenes.positions(step / 10))
+    assert bench.wait_for_figure("updates undone", 1) == 1
+    assert node.interrupt() == 0
+    (line,) = (line for line in node.output.splitlines() if "was undone" in line)
+    assert "[WARN]" in line
+    along = np.loadtxt(bench.folder / "out" / "trajectory.txt")[:, 1]
+    assert along == pytest.approx(scenes.SPEED * np.arange(80) / 10, abs=0.02)
+    places = read_map(bench.folder / "out" / "map.dcsam")["landmarks"]["position"]
+    assert abs(places - scenes.CAR).max() < 0.02
