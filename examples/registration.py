@@ -30,7 +30,7 @@ rotation, translation = result.target_T_source[:3, :3], result.target_T_source[:
 angle = np.degrees((Rotation.from_matrix(rotation) * turn.inv()).magnitude())
 print(f"Error: {angle:.1f} degrees and {np.linalg.norm(translation - shift):.3f} m")
 
-figure = Figure(figsize=(9, 4.6), layout="constrained")
+figure = Figure(figsize=(9, 5.2), layout="constrained")
 before, after = figure.subplots(1, 2, sharex=True, sharey=True)
 aligned, matched = source @ rotation.T + translation, result.matches >= 0
 for axes, title in ((before, "As scanned"), (after, "Registered")):
