@@ -26,5 +26,5 @@ class Calibration:
 
     def estimate(self) -> tuple[Array, Array]:
         """Mean and covariance of the bias's `LOCAL_BIAS` part."""
-        covariance = np.linalg.inv(self._information)
+        covariance = np.linalg.inv(self._information).astype(float)
         return (covariance @ self._weighted)[:-1], covariance[:-1, :-1]

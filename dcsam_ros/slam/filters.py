@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import gtsam
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import Config
@@ -28,6 +29,7 @@ BIAS = slice(8, 8 + BIAS_SIZE)  # of the odometry
 SIZE = BIAS.stop
 
 ACCELERATION = 0.25  # share of the typical speed by which a velocity wanders in a second
+MAX_NEIGHBOURS = 16  # tracks that a sighting is compared with, so that a crowd stays affordable
 FORGOTTEN_SIGMA = 100.0  # metres
 
 Rows = NDArray[np.intp]
@@ -35,8 +37,9 @@ Rows = NDArray[np.intp]
 
 @dataclass(frozen=True, eq=False)
 class Innovations:
-    """How each sighting differs from each prediction, indexed by track, sighting and filter."""
+    """How sightings differ from the nearest tracks, indexed by neighbour, sighting and filter."""
 
+    rows: Rows  # of those tracks
     residual: Array
     cross: Array  # covariance of the state with the predicted sighting
     spread: Array
@@ -53,15 +56,18 @@ class Filters:
     def keep(self, rows: list[bool]) -> None:
         self.state, self.covariance = self.state[rows], self.covariance[rows]
 
-    def start(self, sighting: Sighting) -> None:
-        ray = sighting.point - sighting.origin
-        shared = np.eye(SIZE)[:, HEIGHT:]
-        shared[POSITION, :2] = -self._by_shared_errors(ray, np.float64(sighting.from_box))
-        covariance = np.tile(shared @ shared.T, (1, 3, 1, 1))
-        covariance[..., POSITION, POSITION] += sighting.covariance
-        covariance[0, MOVING, VELOCITY, VELOCITY] = self._config.tracking.speed_sigma**2 * np.eye(3)
-        state = np.zeros((1, 3, SIZE))
-        state[..., POSITION] = sighting.point
+    def start(self, sightings: list[Sighting]) -> None:
+        """Add a track for each sighting."""
+        points = np.array([s.point for s in sightings])
+        from_box = np.array([[s.from_box] for s in sightings], dtype=float)
+        shared = np.tile(np.eye(SIZE)[:, HEIGHT:], (len(points), 1, 1))
+        shared[:, POSITION, :2] = -self._by_shared_errors(points - sightings[0].origin, from_box)
+        covariance = shared @ transposed(shared)
+        covariance[:, POSITION, POSITION] += np.array([s.covariance for s in sightings])
+        covariance = np.repeat(covariance[:, None], 3, axis=1)
+        covariance[:, MOVING, VELOCITY, VELOCITY] = self._config.tracking.speed_sigma**2 * np.eye(3)
+        state = np.zeros((len(points), 3, SIZE))
+        state[..., POSITION] = points[:, None]
         self.state = np.concatenate([self.state, state])
         self.covariance = np.concatenate([self.covariance, covariance])
 
@@ -85,29 +91,33 @@ class Filters:
         self.covariance[:, MOVING, VELOCITY, VELOCITY] += wander * np.eye(3)
 
     def compare(self, sightings: list[Sighting]) -> Innovations:
-        origin, state = sightings[0].origin, self.state[:, None]
+        origin, points = sightings[0].origin, np.array([s.point for s in sightings])
+        apart = [cdist(self.state[:, kind, POSITION], points) for kind in (PARKED, MOVING)]
+        neighbours = min(len(self.state), MAX_NEIGHBOURS)
+        rows = np.argpartition(np.minimum(*apart), neighbours - 1, axis=0)[:neighbours]
+        state = self.state[rows]
         from_box = np.array([s.from_box for s in sightings], dtype=float)[:, None, None]
         ray = state[..., POSITION] - origin
         by_shared = self._by_shared_errors(ray, from_box)
         expected = origin + ray + (by_shared @ state[..., HEIGHT : DEPTH + 1, None])[..., 0]
-        residual = np.array([s.point for s in sightings])[:, None] - expected
+        residual = points[:, None] - expected
         stretch = 1 + from_box * self._config.sightings.height_fraction * state[..., HEIGHT, None]
         jacobian = np.zeros((*residual.shape, SIZE))
         jacobian[..., POSITION] = stretch[..., None] * np.eye(3)
         jacobian[..., HEIGHT : DEPTH + 1] = by_shared
-        cross = self.covariance[:, None] @ transposed(jacobian)
+        cross = self.covariance[rows] @ transposed(jacobian)
         spread = jacobian @ cross + np.array([s.covariance for s in sightings])[:, None]
-        return Innovations(residual, cross, spread, *gaussian(residual, spread))
+        return Innovations(rows, residual, cross, spread, *gaussian(residual, spread))
 
-    def correct(self, innovations: Innovations, rows: Rows, columns: Rows) -> None:
-        """Update the tracks of `rows` with the sightings of `columns`."""
-        cross = innovations.cross[rows, columns]
-        gain = cross @ np.linalg.inv(innovations.spread[rows, columns])
-        self.state[rows] += (gain @ innovations.residual[rows, columns, ..., None])[..., 0]
+    def correct(self, innovations: Innovations, pairs: tuple[Rows, Rows]) -> None:
+        """Update tracks with sightings, given as indices into the innovations."""
+        rows, cross = innovations.rows[pairs], innovations.cross[pairs]
+        gain = cross @ np.linalg.inv(innovations.spread[pairs])
+        self.state[rows] += (gain @ innovations.residual[pairs][..., None])[..., 0]
         updated = self.covariance[rows] - gain @ transposed(cross)
         self.covariance[rows] = (updated + transposed(updated)) / 2
 
-    def _by_shared_errors(self, ray: Array, from_box: Array | np.float64) -> Array:
+    def _by_shared_errors(self, ray: Array, from_box: Array) -> Array:
         """How far HEIGHT and DEPTH each move a sighting (... x 3 x 2)."""
         noise = self._config.sightings
         direction = ray / np.sqrt((ray**2).sum(-1, keepdims=True) + 1e-12)

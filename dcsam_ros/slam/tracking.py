@@ -9,7 +9,17 @@ from scipy.optimize import linear_sum_assignment
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.filters import DEPTH, MOVING, PARKED, POSITION, SUMMARY, VELOCITY, Filters
+from dcsam_ros.slam.filters import (
+    DEPTH,
+    MOVING,
+    PARKED,
+    POSITION,
+    SUMMARY,
+    VELOCITY,
+    Filters,
+    Innovations,
+    Rows,
+)
 from dcsam_ros.slam.geometry import GATE, apply, inverse, rotated, widest_sigma
 from dcsam_ros.slam.keyframes import Keyframe
 from dcsam_ros.slam.measurements import Measurement
@@ -77,9 +87,9 @@ class Tracker:
         self._retire(view.stamp)
         rows = self._continue(self._last, view) if self._live and self._last else {}
         self._last = view
-        for column, sighting in enumerate(view.sightings):
-            if column not in rows:
-                rows[column] = self._start(sighting, view)
+        if new := [column for column in range(len(view.sightings)) if column not in rows]:
+            rows.update(zip(new, count(len(self._live))))
+            self._start([view.sightings[column] for column in new], view)
         together = {self._live[row].id for row in rows.values()}
         for column, row in rows.items():
             track, sighting = self._live[row], view.sightings[column]
@@ -146,14 +156,14 @@ class Tracker:
             self._live = [t for t in self._live if t.view.stamp >= since]
             self._filters.keep(alive)
 
-    def _start(self, sighting: Sighting, view: View) -> int:
-        self._filters.start(sighting)
-        state, covariance = self._filters.state[-1], self._filters.covariance[-1]
-        unknown = np.zeros_like(sighting.class_likelihood)
-        self._live.append(
-            Track(next(self._ids), unknown, view=view, state=state, covariance=covariance)
-        )
-        return len(self._live) - 1
+    def _start(self, sightings: list[Sighting], view: View) -> None:
+        self._filters.start(sightings)
+        for row, sighting in enumerate(sightings, start=len(self._live)):
+            unknown = np.zeros_like(sighting.class_likelihood)
+            state, covariance = self._filters.state[row], self._filters.covariance[row]
+            self._live.append(
+                Track(next(self._ids), unknown, view=view, state=state, covariance=covariance)
+            )
 
     def _continue(self, last: View, view: View) -> dict[int, int]:
         """Match sightings to tracks one to one, and return the row of each matched sighting."""
@@ -169,22 +179,29 @@ class Tracker:
                 self._close(track, row)
 
         innovations = self._filters.compare(view.sightings)
+        pairs = self._assign(innovations)
+        self._filters.correct(innovations, pairs)
+        rows = innovations.rows[pairs].tolist()
+        for row, density in zip(rows, innovations.densities[pairs].tolist(), strict=True):
+            track = self._live[row]
+            track.odds = min(track.odds + density[PARKED] - density[MOVING], MAX_ODDS)
+        return dict(zip(pairs[1].tolist(), rows, strict=True))
+
+    def _assign(self, innovations: Innovations) -> tuple[Rows, Rows]:
+        """The most likely one-to-one match, as indices into the innovations."""
+        near = innovations.rows
         densities = np.where(innovations.distances < GATE, innovations.densities, -np.inf)
-        odds = np.array([[track.odds] for track in self._live])
+        odds = np.array([track.odds for track in self._live])[near]
         likelihood = np.logaddexp(densities[..., PARKED] + odds, densities[..., MOVING])
         # A track with many sightings is more likely to be real, and so to be seen again.
-        prior = np.log([[min(t.sightings, 5)] for t in self._live]) - np.logaddexp(odds, 0)
+        prior = np.log([min(t.sightings, 5) for t in self._live])[near] - np.logaddexp(odds, 0)
         birth = np.log(BIRTH_SHARE * self._config.association.new_density)
-        gain = np.maximum(likelihood + prior - birth, 0)
+        gain = np.zeros((len(self._live), near.shape[1]))
+        np.put_along_axis(gain, near, np.maximum(likelihood + prior - birth, 0), axis=0)
         rows, columns = linear_sum_assignment(gain, maximize=True)
         matched = gain[rows, columns] > 0
         rows, columns = rows[matched], columns[matched]
-
-        self._filters.correct(innovations, rows, columns)
-        for row, density in zip(rows, innovations.densities[rows, columns].tolist(), strict=True):
-            track = self._live[row]
-            track.odds = min(track.odds + density[PARKED] - density[MOVING], MAX_ODDS)
-        return dict(zip(columns.tolist(), rows.tolist(), strict=True))
+        return (near[:, columns] == rows).argmax(axis=0), columns
 
     def _summary(self, track: Track, keyframe: Keyframe) -> Measurement:
         state, covariance = track.state[SUMMARY], track.covariance[SUMMARY]

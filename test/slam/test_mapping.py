@@ -43,6 +43,13 @@ def test_a_vehicle_that_drives_off_is_withdrawn():
     np.testing.assert_allclose(positions(result), CARS[:1], atol=0.05)
 
 
+def test_a_crowd_of_objects_is_tracked_without_mixing_them_up():
+    crowd = [(x, y, 0.0) for x in np.arange(12.0, 22.0, 2.0) for y in np.arange(-8.0, 8.0, 2.0)]
+    slam = SemanticSlam()
+    camera = feed(slam, straight(15, speed=1.0), crowd)
+    assert slam.finish().associations == camera.objects
+
+
 def test_false_detections_stay_out():
     ghosts = np.random.default_rng(0).uniform([5, -15, 0], [20, -7, 0], (45, 3))
     result = run(straight(45), lambda frame: [*CARS, ghosts[frame] + (0.8 * frame, 0, 0)])

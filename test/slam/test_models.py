@@ -104,7 +104,7 @@ def test_filter_jacobian_for_boxes():
     box = Detection("car", box=(700.0, 170.0, 800.0, 240.0))
     sightings = SensorModel(CONFIG, ClassModel(CONFIG.objects), Counter()).sightings([box], CAMERA)
     filters = Filters(CONFIG)
-    filters.start(sightings[0])
+    filters.start(sightings)
     filters.state[..., POSITION.stop :] = 0.5
     filters.covariance[:] = np.eye(SIZE)
     state, analytic = filters.state.copy(), filters.compare(sightings).cross[0, 0, 0].T

@@ -1,0 +1,55 @@
+"""Imports follow the layers of docs/design.md."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "dcsam_ros"
+BASICS = {"errors", "arrays", "settings"}
+MAY_IMPORT = {
+    "solver": set(),
+    "problems": {"solver"},
+    "slam": {"solver"},
+    "perception": {"slam"},
+    "io": {"problems", "slam", "perception"},
+    "simulation": {"slam", "io"},
+    "cli": {"problems", "slam", "perception", "io", "simulation"},
+    "ros": {"slam", "perception", "io", "simulation"},
+}
+ROS = {"rclpy", "launch", "launch_ros", "message_filters", "builtin_interfaces", "rcl_interfaces"}
+
+
+def imports(layer):
+    """Each module that a layer's files import, at any depth, with the file's name."""
+    for path in (PACKAGE / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((path.name, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ((path.name, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+def test_every_layer_is_listed():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_a_layer_imports_only_those_below_it(layer):
+    allowed = MAY_IMPORT[layer] | BASICS | {layer}
+    own = [(file, name) for file, name in imports(layer) if name.startswith("dcsam_ros.")]
+    assert [(file, name) for file, name in own if name.split(".")[1] not in allowed] == []
+
+
+@pytest.mark.parametrize("layer", sorted(set(MAY_IMPORT) - {"ros"}))
+def test_only_the_ros_layer_imports_ros(layer):
+    packages = {name.partition(".")[0] for _, name in imports(layer)}
+    assert {name for name in packages if name in ROS or name.endswith(("_msgs", "_srvs"))} == set()
+
+
+@pytest.mark.parametrize("layer", ["solver", "slam"])
+def test_the_core_loads_neither_ros_torch_nor_opencv(layer):
+    code = f"import sys, dcsam_ros.{layer}; print({{'rclpy', 'torch', 'cv2'}} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
