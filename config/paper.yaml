@@ -16,4 +16,4 @@ dcsam:
       max_range: 30.0
     association:
       method: paper
-      new_density: 0.000001
+      new_density: 0.00001

@@ -10,6 +10,9 @@ from dcsam_ros.arrays import Array
 from dcsam_ros.slam.odometry import BIAS_SIZE
 from dcsam_ros.solver import Discrete, HybridFactor, Solver, SolverOptions
 
+# How far a change spreads through coupled discrete variables before the final solve.
+DISCRETE_WINDOW = 40
+
 
 def bias_key(stretch: int) -> int:
     return gtsam.symbol("b", stretch)
@@ -35,7 +38,7 @@ def track_key(track: int) -> int:
 class Graph:
     """Collects edits from all parts of the estimator, so that one solver update serves them."""
 
-    def __init__(self, resolution: float) -> None:
+    def __init__(self, resolution: float, use_qr: bool = False) -> None:
         """Positions are linearised again when they have moved by `resolution` metres."""
         point = [resolution] * 3
         thresholds = {"x": [0.02] * 3 + point, "l": point, "t": point}
@@ -43,7 +46,10 @@ class Graph:
         thresholds |= {"b": [1e9] * BIAS_SIZE, "u": [1e9] * 4}
         self.solver = Solver(
             SolverOptions(
-                relinearize_threshold=thresholds, wildfire_threshold=1e-3, discrete_window=40
+                relinearize_threshold=thresholds,
+                wildfire_threshold=1e-3,
+                discrete_window=DISCRETE_WINDOW,
+                use_qr=use_qr,
             )
         )
         self._added: dict[int, Any] = {}

@@ -24,7 +24,7 @@ GAP_SECONDS, GAP_PERIODS = 0.5, 4.0
 BRIDGE_SIGMA, BRIDGE_SHARE = np.array([0.01, 0.1]), 0.3
 BLIND_VELOCITY = np.array([0.1, 1.0])  # what a jump may hide, each second
 # A looser step says no more, and next to tight ones it would make the system singular.
-MAX_SIGMA = np.array([1.0, 100.0])
+MAX_SIGMA = np.array([0.5, 30.0])
 
 
 class OdometryGuard:

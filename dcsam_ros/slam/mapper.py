@@ -45,17 +45,14 @@ class TrackingMapper:
         self._tracker.observe(view)
 
     def update(self, stamp: float) -> None:
+        """The method's steps, as docs/design.md describes them."""
         seen = self._measure()
         self._calibrate(stamp)
         self._graph.solve()
         self._review()
         self._assign(seen)
         self._count_misses(stamp)
-        match = self._patterns.match(self._closures.duplicates())
-        if match and self._closures.propose(match):
-            self._graph.solve()
-            self._map.index.invalidate()
-            self._assign(list(islice(self._map.latest(), 2 * MAX_QUERIES)))
+        self._close_loop()
 
     def finish(self) -> None:
         """Decide the open closure, then merge the duplicates that only hindsight reveals."""
@@ -168,6 +165,13 @@ class TrackingMapper:
                 else:
                     self._closures.merge(new, old)
             self._graph.solve()
+
+    def _close_loop(self) -> None:
+        match = self._patterns.match(self._closures.duplicates())
+        if match and self._closures.propose(match):
+            self._graph.solve()
+            self._map.index.invalidate()
+            self._assign(list(islice(self._map.latest(), 2 * MAX_QUERIES)))
 
     def _count_misses(self, stamp: float) -> None:
         """Hold against the newest closure each object that has passed by without a partner."""

@@ -24,10 +24,11 @@ class Session:
         counts: Counter[str],
         frame: Frame,
         start: Start | None = None,
+        use_qr: bool = False,
     ) -> None:
         self._base = start.map if start else SavedMap.empty(classes.names)
         self._fixed = bool(start and start.fixed)
-        self._graph = graph = Graph(RESOLUTION * config.objects.max_range)
+        self._graph = graph = Graph(RESOLUTION * config.objects.max_range, use_qr)
         self.keyframes = keyframes = Keyframes(config, graph, frame, start)
         self.mapper = (
             PaperMapper(config, classes, graph, keyframes)

@@ -5,6 +5,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import inverse
 from dcsam_ros.slam.guard import OdometryGuard
 from dcsam_ros.slam.inputs import Camera, Detection, checked_covariance, checked_transform
+from dcsam_ros.slam.keyframes import Start
 from dcsam_ros.slam.odometry import Correction
 from dcsam_ros.slam.placement import Placement
 from dcsam_ros.slam.results import Result, SemanticMap
@@ -177,13 +179,21 @@ class SemanticSlam:
             self.counts["updates undone"] += 1
             start = self._placement.resume(session)
         if start:
-            self._session = session = Session(self.config, self._classes, self.counts, frame, start)
+            self._session = session = self._begin(frame, start)
             self._latest = session.keyframes.correction()
         self._publish()
         self._updated = frame.stamp
         self.counts["keyframes"] = len(session.keyframes.all) - self._placement.first
         if not final:
             self.update_seconds.append(time.perf_counter() - started)
+
+    def _begin(self, frame: Frame, start: Start) -> Session:
+        """A new graph. QR is slower than Cholesky, but bears the conditioning behind faults."""
+        arguments = self.config, self._classes, self.counts, frame, start
+        if not self.counts["updates undone"]:
+            with suppress(SolverError):
+                return Session(*arguments)
+        return Session(*arguments, use_qr=True)
 
     def _publish(self) -> None:
         if self._latest:

@@ -45,9 +45,7 @@ class Record:
     class_evidence: Array  # log likelihood of each class
     sightings: int = 0
     detections: list[int] = field(default_factory=list)
-    rivals: set[int] = field(
-        default_factory=set
-    )  # itself, and the tracks seen in one frame with it
+    rivals: set[int] = field(default_factory=set)  # the tracks in its frames, itself included
     measurements: list[Measurement] = field(default_factory=list)
 
 
@@ -212,12 +210,10 @@ class Tracker:
         # However long the robot stares at an object, it does not get more sure than this.
         spread = spread + (self._config.sightings.lateral_sigma / 2) ** 2 * np.eye(3)
         body_T_odom = inverse(keyframe.odom_T_body)
-        drift = step_covariance(
-            gtsam.Pose3(body_T_odom @ track.view.odom_T_body), self._config.odometry
-        )
-        drift += np.sign(keyframe.stamp - track.view.stamp) * (
-            keyframe.reported - track.view.reported
-        )
+        step = gtsam.Pose3(body_T_odom @ track.view.odom_T_body)
+        reported = keyframe.reported - track.view.reported
+        direction = np.sign(keyframe.stamp - track.view.stamp)
+        drift = step_covariance(step, self._config.odometry) + direction * reported
         by_pose = point_jacobian(point, track.view.odom_T_body)
         spread += by_pose @ drift @ by_pose.T
         return Measurement(keyframe.index, apply(body_T_odom, point), rotated(body_T_odom, spread))
