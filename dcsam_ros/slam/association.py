@@ -11,9 +11,6 @@ from dcsam_ros.slam.objects import MapObject, ObjectMap, Pair
 
 MAX_QUERIES = 16
 MAX_CANDIDATES = 80
-# Objects do not overlap and hardly swap places within one pass, so a new one is this much less
-# likely (log) where another stood a moment ago.
-SAME_PASS_ODDS = 2.0
 
 
 def assign(
@@ -58,9 +55,7 @@ def prior_odds(things: list[MapObject], queries: int, objects: ObjectMap, config
     classes = np.array([thing.probabilities for thing in things])
     odds = np.log(np.maximum(classes[:queries] @ classes.T, 1e-12) / config.association.new_density)
     ids = np.array([thing.id for thing in things])
-    last_seen = np.array([thing.last_seen.travelled for thing in things])
     for row, query in zip(odds, things, strict=False):
-        row[last_seen > query.last_seen.travelled - config.closure.min_loop] += SAME_PASS_ODDS
         row[np.isin(ids, list(objects.exclusions(query)))] = -np.inf
         # Only the newer of two queries asks, so that no pair is counted twice.
         row[:queries][ids[:queries] > query.id] = -np.inf
