@@ -47,6 +47,10 @@ class Archive:
             raise InputError("there is nowhere to save; set the parameter 'out' to a folder")
         return self._write_map(saved, self.folder)
 
+    @property
+    def has_saved(self) -> bool:
+        return self.folder in self._claimed
+
     def add(self, saved: SavedMap, result: Result, detection_count: int) -> None:
         """Take the current run, for `flush` to write."""
         if self.folder:

@@ -186,11 +186,12 @@ class Estimator(logging.Handler):
         outcomes = []
         if request.keep and self._move:
             outcomes.append(self._conclude(request))
+        if outcomes or self._archive.has_saved:  # the next run must not save over this one
             self._archive.next_run()
-        elif not request.keep:
-            self._draw(SemanticMap(np.zeros(0), np.zeros((0, 4, 4)), [], []))
         if request.keep:
             outcomes += self._archive.flush(request.last)
+        else:
+            self._draw(SemanticMap(np.zeros(0), np.zeros((0, 4, 4)), [], []))
         self._report.figures = self._figures()
         self._start_run()
         return Outcome(all(x.success for x in outcomes), ", ".join(x.message for x in outcomes))

@@ -28,7 +28,7 @@ class SlamNode(LifecycleNode):
         given = Parameters(self)
         self._config = given.declare(load_config(given.config))
         own = load_settings(SlamNodeSettings(), given.config, SLAM_NODE, beside=self._config)
-        settings = given.declare(own)
+        self._settings = settings = given.declare(own)
         given.check_rest()
         self._mapping = LiveMapping(self, self._config, settings)
         # In the default group, a service that awaits the estimator would hold up the odometry.
@@ -48,7 +48,9 @@ class SlamNode(LifecycleNode):
 
     def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
         self._mapping.listen()
-        self.get_logger().info(f"mapping {', '.join(self._config.objects.classes)}")
+        job = "localising by" if self._settings.localize else "mapping"
+        remark = "" if self._settings.out else "; nothing is saved, because 'out' is not set"
+        self.get_logger().info(f"{job} {', '.join(self._config.objects.classes)}{remark}")
         return _SUCCESS
 
     def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:

@@ -50,11 +50,16 @@ def test_ctrl_c_on_a_robots_launch_writes_the_results(bench):
     assert launch.interrupt() == 0 and "process has finished cleanly" in launch.output
     assert checks.summary(bench.folder / "out")["landmarks"] == 1
 
+    again = bench.start_command([*command, "map:=out/map.dcsam", "localize:=true"], "dcsam")
+    bench.wait(lambda: "localising by" in again.output)
+    assert "loaded 1 landmarks from out/map.dcsam" in again.output and again.interrupt() == 0
+
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         ("kitti.launch.py data:=nowhere", "nowhere: No such file or directory"),
+        ("robot.launch.py odom:=/a detections:=/b map:=none", "none: No such file or directory"),
         ("demo.launch.py rate:=fast", "rate must be a number"),
         ("robot.launch.py odom:=/a detections:=/b config:=kiti", "'kiti' is neither a preset"),
     ],

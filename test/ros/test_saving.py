@@ -75,24 +75,25 @@ def test_save_pause_resume_reset_and_load(bench):
     assert rover.call("reset").success
     bench.wait(lambda: not maps[-1].detections)
     assert [entry.name for entry in rover.out.iterdir()] == ["map.dcsam"]
-    kept = path.rename(bench.folder / "kept.dcsam")
+    kept = path.read_bytes()
 
     # A map that cannot be loaded leaves the run as it is.
     rover.drive(5)
-    (cut := bench.folder / "cut.dcsam").write_bytes(kept.read_bytes()[:-100])
+    (cut := bench.folder / "cut.dcsam").write_bytes(kept[:-100])
     assert rover.load("nowhere") == LoadMap.Response.RESULT_MAP_DOES_NOT_EXIST
     assert rover.load(cut) == LoadMap.Response.RESULT_INVALID_MAP_DATA
     assert "nowhere: No such file" in rover.node.output and "truncated" in rover.node.output
     rover.drive(5)
-    assert rover.load(kept.as_uri()) == LoadMap.Response.RESULT_SUCCESS
-    assert checks.summary(rover.out)["poses"] == 10
+    assert rover.load(path.as_uri()) == LoadMap.Response.RESULT_SUCCESS
+    assert checks.summary(rover.out / "run-2")["poses"] == 10
     bench.wait(lambda: "not yet localised" in bench.status().message)
     bench.wait(lambda: maps[-1].detections and not maps[-1].header.stamp.sec)
 
     rover.drive(5)
     assert rover.node.interrupt() == 0 and "no place was recognised" in rover.node.output
     assert len(rover.poses) == 80
-    assert len(read_map(rover.out / "run-2" / "map.dcsam")["landmarks"]) == 1
+    assert len(read_map(rover.out / "run-3" / "map.dcsam")["landmarks"]) == 1
+    assert path.read_bytes() == kept
 
 
 def test_without_a_folder_a_save_says_what_to_set(bench):

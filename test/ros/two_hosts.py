@@ -81,24 +81,29 @@ def drive(bench, programs, there, clip, model):
     def answered():
         bench.wait(lambda: poses and seconds(poses[-1]) == seconds(odometry[-1]))
 
-    def detections_used(after):
-        bench.wait(lambda: bench.figures()["backlog"] == 0)
-        return bench.wait_for_figure("detections", after + 1)
+    def hear_from(name):
+        last = bench.status(name)
+        bench.wait(lambda: bench.status(name) is not last)
+
+    def detections_used():
+        bench.wait(lambda: hear_from("dcsam") or bench.figures().get("backlog") == 0)
+        return bench.figures().get("detections", 0)
 
     play(20)
     answered()
-    detections_used(after=0)
+    bench.wait_for_figure("detections", 1)
 
     detector.process.kill()
     bench.wait(lambda: "no message on /detections" in bench.status().message)
     play(10, detecting=False)
     answered()
-    used = bench.figures()["detections"]
-    detector = bench.start("dcsam_detector", model=model)
-    bench.wait(lambda: "detecting with" in detector.output)
+    used = detections_used()
+    bench.start("dcsam_detector", model=model)
+    hear_from("dcsam_detector")
     play(24)
     answered()
-    detections_used(after=used)
+    bench.wait_for_figure("detections", used + 1)
+    used = detections_used()
 
     ip("link set wire down", there)
     before = len(odometry)
@@ -106,13 +111,11 @@ def drive(bench, programs, there, clip, model):
     # For so long that DDS forgets the other host, and has to discover it again.
     bench.wait(lambda: not bench.node.count_publishers("/dcsam/pose"))
     assert len(poses) == before and "no message on /odom" in slam.output
-    used = bench.figures()["detections"]
-    last = bench.status()
     ip("link set wire up", there)
-    bench.wait(lambda: bench.status() is not last)
+    hear_from("dcsam")
     play(40)
     answered()
-    detections_used(after=used)
+    bench.wait_for_figure("detections", used + 1)
 
     assert slam.interrupt() == 0
     out = bench.folder / "out"
