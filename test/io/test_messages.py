@@ -172,7 +172,8 @@ def test_unusable_images_say_why(fields, message):
         decode_image(picture)
 
 
-def test_unusable_compressed_images_say_why():
+def test_unusable_compressed_images_say_why(monkeypatch):
+    monkeypatch.delattr("PIL.Image.open")  # ultralytics replaces it, so it must not be used
     with pytest.raises(InputError, match="9000x1; each side"):
         decode_image(make.compressed(np.zeros((1, 9000), np.uint8)))
     with pytest.raises(InputError, match="not a PNG or JPEG"):
