@@ -130,6 +130,12 @@ class Keyframes:
         self._connect(last.index, step, covariance, sensitivity)
         self.level.add(self.newest.index, step, self.stretch.number)
 
+    def noise_after(self, keyframe: int) -> Array:
+        """The summed covariances of this session's steps that end after a keyframe."""
+        return sum(
+            (noise for _, end, _, _, noise, _ in self.steps if end > keyframe), np.zeros((6, 6))
+        )
+
     def covariance(self) -> Array:
         """Of the newest keyframe: rotation first, in its body frame."""
         return self._graph.solver.covariance(pose_key(self.newest.index))

@@ -14,7 +14,7 @@ from dcsam_ros.slam.sequencer import Frame
 from dcsam_ros.slam.session import Session
 
 # Sigmas of a pose, in radians and in units of `closure.coverage`:
-HINT_SIGMAS = (0.2, 0.3)  # from a hint that gives none, or after a fault
+HINT_SIGMAS = (0.2, 0.3)  # from a hint that gives none
 FIX_SIGMAS = (0.05, 0.1)  # from a matched pattern
 RESUME_SIGMAS = (0.01, 0.03)  # from the odometry, over the keyframe at which a session ended
 
@@ -87,7 +87,9 @@ class Placement:
     def resume(self, session: Session) -> Start:
         """Go on from the last keyframe that the solver accepted."""
         fixed = self._fixed and not self.searching
-        return _after(session.stored(), fixed, self._covariance(HINT_SIGMAS))
+        stored = session.stored()
+        refused = session.keyframes.noise_after(len(stored["keyframes"]) - 1)
+        return _after(stored, fixed, self._covariance(RESUME_SIGMAS) + refused)
 
     def _enter(
         self,

@@ -128,7 +128,8 @@ def test_a_missing_map_is_named(tmp_path):
 
 
 def writer(path, code):
-    start = "import sys; from dcsam_ros.io.maps import *; saved, path = read_map(sys.argv[1]), sys.argv[2]\n"
+    start = "import sys; from dcsam_ros.io.maps import *; "
+    start += "saved, path = read_map(sys.argv[1]), sys.argv[2]\n"
     command = [sys.executable, "-c", start + code, CURRENT, path]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 

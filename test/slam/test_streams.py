@@ -154,7 +154,7 @@ def test_a_gap_is_bridged_with_wide_noise_and_objects_close_it():
 @pytest.mark.parametrize("preset", ["kitti", "paper"])
 def test_a_singular_update_is_undone_and_the_run_goes_on(preset, caplog):
     slam = SemanticSlam(load_config(preset).updated({"keyframes.interval": 0.5}))
-    poses, cars = straight(120), [*CARS, (85.0, 4.0, 0.0)]
+    poses, cars = straight(120), [*CARS, (50.0, -4.0, 0.0), (85.0, 4.0, 0.0)]
     feed(slam, poses[:42], cars)
     with caplog.at_level(logging.WARNING):
         # No input is known to do this, so two points tied only to each other are slipped in.
