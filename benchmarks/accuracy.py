@@ -118,7 +118,14 @@ def logs() -> None:
     measures = ("map_precision", "map_recall", "purity")
     print_table(
         "Map quality",
-        ["log", "precision", "recall", "purity", "moving vehicles mapped", "`paper` precision"],
+        [
+            "log",
+            "precision",
+            "recall",
+            "purity",
+            "landmarks on moving vehicles",
+            "`paper` precision",
+        ],
         (
             [
                 name,
@@ -142,7 +149,12 @@ def parts() -> None:
         rows.append(
             [part, *(run["ate_m"] for run in drives), runs[3]["map_precision"], traffic["moving"]]
         )
-    header = ["switched off", *names[:-1], "precision on 05", "moving vehicles on 0004"]
+    header = [
+        "switched off",
+        *names[:-1],
+        "precision on 05",
+        "landmarks on moving vehicles in 0004",
+    ]
     print_table("Each part switched off (ATE in metres)", header, rows)
 
 

@@ -108,7 +108,7 @@ def logs() -> None:
                 result.map.stamps[closure.keyframe] - log.stamps[0], color="#cc2277", lw=0.5
             )
         axes.axhline(100, color="black", lw=0.6, ls="--")
-        axes.set(yscale="log", ylabel="update (ms)", ylim=(0.5, 500))
+        axes.set(yscale="log", ylabel="update (ms)", ylim=(0.5, 1000))
         axes.set_title(f"{name} (vertical lines: loop closures; dashed: the sensor period)", size=9)
     axes.set_xlabel("time along the drive (s)")
     PLOT.parent.mkdir(exist_ok=True)
