@@ -15,6 +15,7 @@ import cv2
 import numpy as np
 import pytest
 import recordings as make
+from ros.checks import OUTPUTS
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.cli import main
@@ -22,14 +23,6 @@ from dcsam_ros.io.frames import BODY_T_OPTICAL
 from dcsam_ros.io.logs import read_log
 
 COMMAND = [sys.executable, "-m", "dcsam_ros.cli"]
-OUTPUTS = {
-    "trajectory.txt",
-    "online.txt",
-    "landmarks.csv",
-    "associations.csv",
-    "summary.json",
-    "map.png",
-}
 
 
 def dcsam(*arguments):
@@ -249,3 +242,21 @@ def test_ctrl_c_writes_what_has_been_mapped(tmp_path):
     assert {path.name for path in out.iterdir()} == OUTPUTS
     assert 0 < summary(out)["poses"] < 6000
     assert "errors" in summary(out)
+
+
+def test_a_run_localises_in_a_saved_map_and_says_if_it_cannot(tmp_path, capsys, caplog):
+    for name, seed in (("town", 0), ("elsewhere", 5)):
+        dcsam("simulate", "--frames", 350, "--seed", seed, "--out", tmp_path / name)
+    dcsam("run", tmp_path / "town", "--out", tmp_path / "first")
+    in_map = ("--map", tmp_path / "first/map.dcsam", "--localize", "--out")
+
+    assert dcsam("run", tmp_path / "town", *in_map, tmp_path / "again") == 0
+    assert 0 < summary(tmp_path / "again")["localized_at"] < 25
+    assert landmarks(tmp_path / "again") == pytest.approx(landmarks(tmp_path / "first"))
+
+    assert dcsam("run", tmp_path / "elsewhere", *in_map, tmp_path / "lost") == 0
+    assert "localized_at" not in summary(tmp_path / "lost")
+    assert "no place was recognised" in capsys.readouterr().err + caplog.text
+
+    assert dcsam("run", tmp_path / "town", "--localize", "--out", tmp_path / "no") == 1
+    assert "--localize needs a map" in capsys.readouterr().err
