@@ -157,7 +157,8 @@ class TrackingMapper:
     def _assign(self, things: list[MapObject]) -> None:
         for start in range(0, len(things), MAX_QUERIES):
             batch = dict.fromkeys(thing.current() for thing in things[start : start + MAX_QUERIES])
-            queries = [thing for thing in batch if thing.visits]
+            # A fixed object cannot turn out to be another, so it is only ever a candidate.
+            queries = [thing for thing in batch if thing.visits and not thing.fixed]
             taken = self._closures.duplicates()
             for new, old in assign(queries, self._map, taken, self._config):
                 if self._closures.trials and self._patterns.is_revisit(new, old):

@@ -68,3 +68,14 @@ def test_a_cold_start_in_a_map_of_kitti_00(shared):
     # The second pass keeps to the lane of the first.
     apart = np.linalg.norm(result.online[fix:, None, :3, 3] - mapped.trajectory[:, :3, 3], axis=2)
     assert np.median(apart.min(axis=1)) < 1.0
+
+
+def test_localising_in_the_whole_of_kitti_00_never_matches_two_fixed_objects(shared):
+    logs, mapper = shared / "data/logs", SemanticSlam()
+    mapped = play(mapper, read_log(logs / "kitti-00"))
+    slam = SemanticSlam(saved=mapper.snapshot(), localize=True)
+    result = play(slam, read_log(logs / "kitti-00-orb"), slice(3400, None), from_origin=True)
+    assert "updates undone" not in result.counts
+    assert len(result.map.landmarks) == len(mapped.map.landmarks)
+    errors = np.linalg.norm((result.trajectory - mapped.trajectory[3400:])[:, :3, 3], axis=1)
+    assert errors.max() < 2.0
