@@ -126,13 +126,15 @@ def logs() -> None:
     print_table("Against plain iSAM2 (update times are wall times)", header, rows)
 
 
+def _resident_megabytes() -> float:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
+
+
 def long_drive(frames: int) -> tuple[float, ...]:
     world = simulate(Scenario(frames=frames))
-    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    started = time.process_time()
-    result = drive(SemanticSlam(), world.log)
-    seconds = time.process_time() - started
-    megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - resident) / 1024
+    slam, before, started = SemanticSlam(), _resident_megabytes(), time.process_time()
+    result = drive(slam, world.log)
+    seconds, megabytes = time.process_time() - started, _resident_megabytes() - before
     errors = (
         trajectory_error(path, world.truth.poses)[0]
         for path in (result.odometry, result.trajectory)
