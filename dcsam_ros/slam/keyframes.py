@@ -59,8 +59,8 @@ class Keyframes:
     def __init__(self, config: Config, graph: Graph, frame: Frame, start: Start | None) -> None:
         self._config = config
         self._graph = graph
-        self._base = base = start.map if start else SavedMap.empty(config.objects.classes)
-        self._fixed = bool(start and start.fixed)
+        self.base = base = start.map if start else SavedMap.empty(config.objects.classes)
+        self.fixed = bool(start and start.fixed)
         self.first = first = len(base["keyframes"])  # of this session
         self.steps: list[tuple[Any, ...]] = []  # this session's rows of that table
         self.all = [
@@ -75,7 +75,7 @@ class Keyframes:
         graph.insert(pose_key(first), self.world_T_newest)
         self.level = Level(config.odometry.slope_sigma, graph, first, world_T_body[:3, :3])
         self.stretches = [
-            Stretch(len(base["stretches"]), config.odometry, graph, self.level, not self._fixed)
+            Stretch(len(base["stretches"]), config.odometry, graph, self.level, not self.fixed)
         ]
         if start and not start.fixed:
             step = inverse(base["keyframes"]["world_T_body"][start.parent]) @ world_T_body
@@ -114,7 +114,7 @@ class Keyframes:
         sensitivity = bias_jacobian(step, self._config.odometry)
         bias = self._graph.vector(bias_key(self.stretch.number))
         if last.index - self.first >= STRETCH_KEYFRAMES * len(self.stretches):
-            settings = self._config.odometry, self._graph, self.level, not self._fixed
+            settings = self._config.odometry, self._graph, self.level, not self.fixed
             self.stretches.append(Stretch(self.stretch.number + 1, *settings, before=self.stretch))
         self.world_T_newest = self._graph.pose(last.index).compose(step).expmap(sensitivity @ bias)
         self.all.append(
@@ -144,7 +144,7 @@ class Keyframes:
     def scale_variance(self) -> float:
         """Relative variance of the map's scale, which the graph does not know."""
         return float(
-            self._base["stretches"]["scale_variance"].min(initial=self.stretch.scale_variance)
+            self.base["stretches"]["scale_variance"].min(initial=self.stretch.scale_variance)
         )
 
     def scale_covariance(self, position: Array) -> Array:
@@ -170,12 +170,12 @@ class Keyframes:
 
     def poses(self) -> Array:
         """`world_T_body` of each keyframe, but for the newest if the solver has refused it."""
-        known = self.first if self._fixed else 0
+        known = self.first if self.fixed else 0
         keys = [pose_key(keyframe.index) for keyframe in self.all[known:]]
         keys = keys if keys[-1] in self._graph.solver else keys[:-1]
         values = self._graph.solver.estimate(keys)
         solved = np.reshape([values.atPose3(key).matrix() for key in keys], (-1, 4, 4))
-        return np.concatenate([self._base["keyframes"]["world_T_body"][:known], solved])
+        return np.concatenate([self.base["keyframes"]["world_T_body"][:known], solved])
 
     def _connect(
         self, start: int, step: gtsam.Pose3, covariance: Array, sensitivity: Array

@@ -1,4 +1,4 @@
-"""One graph: an unbroken stretch of driving, on top of any earlier ones."""
+"""One graph: an unbroken drive, on top of any earlier ones."""
 
 from collections import Counter
 
@@ -26,8 +26,6 @@ class Session:
         start: Start | None = None,
         use_qr: bool = False,
     ) -> None:
-        self._base = start.map if start else SavedMap.empty(classes.names)
-        self._fixed = bool(start and start.fixed)
         self._graph = graph = Graph(RESOLUTION * config.objects.max_range, use_qr)
         self.keyframes = keyframes = Keyframes(config, graph, frame, start)
         self.mapper = (
@@ -43,10 +41,10 @@ class Session:
 
     def stored(self) -> SavedMap:
         """All that the solver has accepted. A fixed map gains only this session's keyframes."""
-        tables = pose_tables(self._base, self.keyframes, self._graph)
-        if self._fixed:
-            return self._base.with_keyframes_of(SavedMap(self._base.classes, tables))
+        base, tables = self.keyframes.base, pose_tables(self.keyframes, self._graph)
+        if self.keyframes.fixed:
+            return base.with_keyframes_of(SavedMap(base.classes, tables))
         mapper, known = self.mapper, len(tables["keyframes"])
         closures = [closure for closure in mapper.closures() if closure.keyframe < known]
         objects, detections = object_tables(mapper.landmarks(), mapper.placed(known), closures)
-        return SavedMap(self._base.classes, tables | objects, detections)
+        return SavedMap(base.classes, tables | objects, detections)

@@ -22,9 +22,9 @@ from dcsam_ros.slam.tracking import Record
 Placed = tuple[Visit, int, Array]
 
 
-def pose_tables(base: SavedMap, keyframes: Keyframes, graph: Graph) -> dict[str, Table]:
-    """The earlier sessions of `base` and this one, at their current estimates."""
-    poses = keyframes.poses()
+def pose_tables(keyframes: Keyframes, graph: Graph) -> dict[str, Table]:
+    """The earlier sessions and this one, at their current estimates."""
+    base, poses = keyframes.base, keyframes.poses()
     own = {
         "stretches": [stretch.row() for stretch in keyframes.stretches],
         "steps": [row for row in keyframes.steps if row[1] < len(poses)],

@@ -1,7 +1,7 @@
 """The odometry's bias and the way up, as variables that hold for a stretch of the drive.
 
 One set for the whole drive would let every new measurement move every pose. Each stretch instead
-starts from what the last one has learnt, so an update's cost does not grow with the drive.
+starts from what the last one has learnt, so only a loop closure moves the earlier ones.
 """
 
 from typing import Any
