@@ -9,7 +9,18 @@ ifneq ($(HAS_ROS),)
 INSTALL += numpy==$(shell $(PYTHON) -c "import numpy; print(numpy.__version__)")
 endif
 
-.PHONY: setup demo test lint format docs
+# The two left out are parts of other scripts.
+BENCHMARKS := $(filter-out drives pose_graph_peers,$(sort $(basename $(notdir $(wildcard benchmarks/*.py)))))
+ONLY := $(BENCHMARKS)
+REPORT := out/benchmarks.md
+NEEDS_perception := $(DONE)-dev
+NEEDS_pose_latency := $(DONE)-ros
+NEEDS_registration := $(DONE)-open3d
+ifneq ($(filter-out $(BENCHMARKS),$(ONLY)),)
+$(error ONLY takes some of: $(BENCHMARKS))
+endif
+
+.PHONY: setup demo test benchmarks lint format docs
 
 setup: $(DONE)-ros $(DONE)-dev
 
@@ -18,6 +29,16 @@ demo: $(DONE)-ros
 
 test: setup
 	$(BIN)/python -m pytest $(ARGS)
+
+# One at a time, or they would time each other. A script that fails does not stop the rest.
+benchmarks: SHELL := bash
+benchmarks: $(DONE)-package $(foreach name,$(ONLY),$(NEEDS_$(name)))
+	@mkdir -p $(dir $(REPORT))
+	@set -o pipefail; { status=0; for name in $(ONLY); do \
+		printf '# benchmarks/%s.py\n\n' $$name; \
+		$(BIN)/python -u benchmarks/$$name.py || { status=1; printf '\n**%s.py failed.**\n' $$name; }; \
+		echo; \
+	done; echo "The tables are in $(REPORT)." >&2; exit $$status; } | tee $(REPORT)
 
 lint: setup
 	$(BIN)/ruff check
@@ -53,4 +74,9 @@ $(DONE)-dev: requirements/dev.txt $(DONE)-package
 	@echo "Installing the yolo extra and the test tools; torch is a large download."
 	$(INSTALL) --editable ".[yolo,test]" --requirement requirements/dev.txt
 	@$(BIN)/python -c "import cv2" 2>/dev/null || $(BIN)/python -m pip install --quiet --force-reinstall --no-deps $$($(BIN)/python -m pip freeze | grep ^opencv-python-headless)
+	@touch $@
+
+$(DONE)-open3d: | $(DONE)-package
+	@echo "Installing Open3D, the peer of the registration benchmark."
+	$(INSTALL) open3d
 	@touch $@
