@@ -19,6 +19,7 @@ from dcsam_ros.ros import conversion
 from dcsam_ros.ros.detection_input import DetectionInput
 from dcsam_ros.ros.diagnostics import Monitor
 from dcsam_ros.ros.initial_pose import decode_hint
+from dcsam_ros.ros.odometry_feed import OdometryFeed
 from dcsam_ros.ros.pose_output import PoseOutput
 from dcsam_ros.ros.protocol import Command, EndRun, Load, Move, Outcome, Report, Save
 from dcsam_ros.ros.runtime import every
@@ -97,7 +98,7 @@ class LiveMapping:
         self._worker.close()
 
     def _start_run(self) -> None:
-        self._previous: float | None = None  # the stamp of the estimator's newest pose
+        self._feed = OdometryFeed(self._submit)
         self._counts_before = self._monitor.counts.copy()
         self._detections.restart()
         self._poses.restart(searching=self._has_map)
@@ -115,9 +116,8 @@ class LiveMapping:
         self._order.add(seconds(message), message)
 
     def _add_odometry(self, stamp: float, message: Odometry) -> None:
-        move = self._poses.publish(message.header, decode_odometry(message, self._previous))
-        if self._submit(move):
-            self._previous = stamp
+        event = decode_odometry(message, self._feed.stamp)
+        self._feed.offer(self._poses.publish(message.header, event))
         self._monitor.stamp = stamp
         self._detections.body_frame = message.child_frame_id
         self._detections.release()

@@ -12,7 +12,7 @@ from ros import checks, scenes
 from vision_msgs.msg import Detection3DArray
 
 from dcsam_ros.io.maps import read_map
-from dcsam_ros.io.messages import seconds
+from dcsam_ros.io.messages import seconds, xyz
 from dcsam_ros.ros import conversion, sensor_messages
 from dcsam_ros.slam import Detection
 
@@ -68,6 +68,39 @@ def test_at_ten_times_the_sensor_rate_it_sheds_detections_and_answers_all_odomet
         bench.send(objects, sensor_messages.detections_3d(header, [seen]))
     assert node.interrupt() == 0
     assert checks.summary(bench.folder / "out")["landmarks_by_class"]["truck"] == 1
+
+
+@pytest.mark.parametrize("restart", [50, 80], ids=["in a shed message", "just after the last"])
+def test_a_restart_of_odometry_that_is_being_shed_is_not_taken_as_motion(bench, restart):
+    poses = bench.record(PoseWithCovarianceStamped, "/dcsam/pose")
+    node = bench.start("dcsam_node", out="out", max_backlog=2)
+    odom = bench.publisher(Odometry, "/odom")
+    quarter_turn = np.array([[0.0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+
+    def odometry(step):
+        message = scenes.odometry(step / 10)
+        for start in (restart, 110):  # the estimator sees the second one for itself
+            if step >= start:
+                pose = quarter_turn @ scenes.pose_at((step - start) / 10)
+                message.pose.pose = conversion.pose(pose)
+        return message
+
+    for step in range(20):
+        bench.send(odom, odometry(step))
+    with node.stuck_worker():
+        for step in range(20, 80):
+            odom.publish(odometry(step))
+        assert bench.wait_for_figure("dropped: odometry shed in overload", 52) == 52
+    bench.wait(lambda: bench.figures()["backlog"] == 0)
+    for step in range(80, 140):
+        bench.send(odom, odometry(step))
+    bench.wait(lambda: len(poses) == 140)
+    assert node.interrupt() == 0
+
+    live = np.array([(seconds(pose), *xyz(pose.pose.pose.position)) for pose in poses])
+    for rows in (live, np.loadtxt(bench.folder / "out" / "trajectory.txt")):
+        expected = np.outer(rows[:, 0] - scenes.START, [scenes.SPEED, 0, 0])
+        assert rows[:, 1:4] == pytest.approx(expected, abs=0.05)
 
 
 def test_a_singular_update_is_undone_and_reported_and_the_node_goes_on(
