@@ -11,9 +11,8 @@ from scipy.spatial.transform import Rotation
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.events import OdometryEvent
-from dcsam_ros.slam.inputs import Camera, Detection
+from dcsam_ros.slam.inputs import MAX_DETECTIONS, Camera, Detection
 
-MAX_DETECTIONS = 1000  # in one message
 # Drivers mark an axis that they do not measure with a variance of 9999, 1e6 or the largest float.
 _UNKNOWN_VARIANCE = 9000.0
 _MAX_METRES = 1e9

@@ -1,5 +1,7 @@
 """Class names, and what a detector's label says about the true class."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dcsam_ros.arrays import Array
@@ -24,7 +26,8 @@ class ClassModel:
         self.names = config.classes
         count = len(self.names)
         wrong = (1 - config.label_accuracy) / max(count - 1, 1)
-        self._confusion = np.where(np.eye(count, dtype=bool), config.label_accuracy, wrong)
+        confusion = np.where(np.eye(count, dtype=bool), config.label_accuracy, wrong)
+        self._excess = confusion - 1 / count  # over a blind guess
         named = {name.strip().casefold(): i for i, name in enumerate(self.names)}
         numbered = {str(n): named[name] for n, name in enumerate(COCO_NAMES) if name in named}
         self._indices = numbered | named
@@ -33,9 +36,9 @@ class ClassModel:
         """The class that a label names, or None if it is not one to map."""
         return self._indices.get(label.strip().casefold())
 
-    def likelihood(self, index: int, confidence: float) -> Array:
-        """p(label | class) for each class. A label with no confidence says nothing."""
-        return confidence * self._confusion[index] + (1 - confidence) / len(self.names)
+    def likelihoods(self, indices: Sequence[int], confidences: Array) -> Array:
+        """p(label | class) for each label and class. A label with no confidence says nothing."""
+        return 1 / len(self.names) + confidences[:, None] * self._excess.take(indices, axis=0)
 
     def named(self, probabilities: Array) -> dict[str, float]:
         return dict(zip(self.names, probabilities.tolist(), strict=True))

@@ -16,9 +16,9 @@ from scipy.spatial.distance import cdist
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.geometry import gaussian, transposed
+from dcsam_ros.slam.geometry import IDENTITY, transposed
 from dcsam_ros.slam.odometry import BIAS_SIZE, bias_jacobian, point_jacobian
-from dcsam_ros.slam.sightings import Sighting
+from dcsam_ros.slam.sightings import Sightings
 
 PARKED, MOVING, SUMMARY = range(3)
 POSITION, VELOCITY = slice(0, 3), slice(3, 6)
@@ -33,16 +33,17 @@ MAX_NEIGHBOURS = 16  # tracks that a sighting is compared with, so that a crowd 
 FORGOTTEN_SIGMA = 100.0  # metres
 
 Rows = NDArray[np.intp]
+_UNCHANGED = np.tile(np.eye(SIZE), (1, 3, 1, 1))  # the transition of one track
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Innovations:
     """How sightings differ from the nearest tracks, indexed by neighbour, sighting and filter."""
 
     rows: Rows  # of those tracks
     residual: Array
     cross: Array  # covariance of the state with the predicted sighting
-    spread: Array
+    precision: Array  # of the residual
     distances: Array  # squared Mahalanobis
     densities: Array  # log
 
@@ -56,16 +57,15 @@ class Filters:
     def keep(self, rows: list[bool]) -> None:
         self.state, self.covariance = self.state[rows], self.covariance[rows]
 
-    def start(self, sightings: list[Sighting]) -> None:
-        """Add a track for each sighting."""
-        points = np.array([s.point for s in sightings])
-        from_box = np.array([[s.from_box] for s in sightings], dtype=float)
-        shared = np.tile(np.eye(SIZE)[:, HEIGHT:], (len(points), 1, 1))
-        shared[:, POSITION, :2] = -self._by_shared_errors(points - sightings[0].origin, from_box)
+    def start(self, sightings: Sightings, columns: list[int] | slice = slice(None)) -> None:
+        """Add a track for each sighting, or for those in `columns`."""
+        points, from_box = sightings.points[columns], np.array(sightings.from_box)[columns, None]
+        by_height, by_depth = self._by_shared_errors(points - sightings.origin, from_box)
+        shared = _UNCHANGED[..., HEIGHT:].repeat(len(points), axis=0)
+        shared[..., POSITION, 0], shared[..., POSITION, 1] = -by_height[:, None], -by_depth[:, None]
         covariance = shared @ transposed(shared)
-        covariance[:, POSITION, POSITION] += np.array([s.covariance for s in sightings])
-        covariance = np.repeat(covariance[:, None], 3, axis=1)
-        covariance[:, MOVING, VELOCITY, VELOCITY] = self._config.tracking.speed_sigma**2 * np.eye(3)
+        covariance[..., POSITION, POSITION] += sightings.covariances[columns, None]
+        covariance[:, MOVING, VELOCITY, VELOCITY] = self._config.tracking.speed_sigma**2 * IDENTITY
         state = np.zeros((len(points), 3, SIZE))
         state[..., POSITION] = points[:, None]
         self.state = np.concatenate([self.state, state])
@@ -74,52 +74,62 @@ class Filters:
     def forget(self, row: int) -> None:
         covariance = self.covariance[row, SUMMARY]
         covariance[POSITION, :] = covariance[:, POSITION] = 0
-        covariance[POSITION, POSITION] = FORGOTTEN_SIGMA**2 * np.eye(3)
+        covariance[POSITION, POSITION] = FORGOTTEN_SIGMA**2 * IDENTITY
 
     def predict(
         self, seconds: float, step: gtsam.Pose3, drift: Array, odom_T_body: Transform
     ) -> None:
         """Let the objects move, and let the odometry's errors make them seem to."""
         by_pose = point_jacobian(self.state[..., POSITION], odom_T_body)
-        transition = np.tile(np.eye(SIZE), (*self.state.shape[:2], 1, 1))
-        transition[..., POSITION, VELOCITY] = seconds * np.eye(3)
+        transition = _UNCHANGED.repeat(len(self.state), axis=0)
+        transition[..., POSITION, VELOCITY] = seconds * IDENTITY
         transition[..., POSITION, BIAS] = by_pose @ bias_jacobian(step, self._config.odometry)
         self.state = (transition @ self.state[..., None])[..., 0]
         self.covariance = transition @ self.covariance @ transposed(transition)
         self.covariance[..., POSITION, POSITION] += by_pose @ drift @ transposed(by_pose)
         wander = (ACCELERATION * self._config.tracking.speed_sigma) ** 2 * seconds
-        self.covariance[:, MOVING, VELOCITY, VELOCITY] += wander * np.eye(3)
+        self.covariance[:, MOVING, VELOCITY, VELOCITY] += wander * IDENTITY
 
-    def compare(self, sightings: list[Sighting]) -> Innovations:
-        origin, points = sightings[0].origin, np.array([s.point for s in sightings])
-        apart = [cdist(self.state[:, kind, POSITION], points) for kind in (PARKED, MOVING)]
-        neighbours = min(len(self.state), MAX_NEIGHBOURS)
-        rows = np.argpartition(np.minimum(*apart), neighbours - 1, axis=0)[:neighbours]
-        state = self.state[rows]
-        from_box = np.array([s.from_box for s in sightings], dtype=float)[:, None, None]
-        ray = state[..., POSITION] - origin
-        by_shared = self._by_shared_errors(ray, from_box)
-        expected = origin + ray + (by_shared @ state[..., HEIGHT : DEPTH + 1, None])[..., 0]
-        residual = points[:, None] - expected
-        stretch = 1 + from_box * self._config.sightings.height_fraction * state[..., HEIGHT, None]
+    def compare(self, sightings: Sightings) -> Innovations:
+        rows = self._neighbours(sightings.points)
+        state = self.state.take(rows, axis=0)
+        position, height, depth = (
+            state[..., POSITION],
+            state[..., HEIGHT, None],
+            state[..., DEPTH, None],
+        )
+        from_box = np.array(sightings.from_box, dtype=float)[:, None, None]
+        by_height, by_depth = self._by_shared_errors(position - sightings.origin, from_box)
+        residual = sightings.points[:, None] - (position + by_height * height + by_depth * depth)
+        stretch = 1 + from_box * self._config.sightings.height_fraction * height
         jacobian = np.zeros((*residual.shape, SIZE))
-        jacobian[..., POSITION] = stretch[..., None] * np.eye(3)
-        jacobian[..., HEIGHT : DEPTH + 1] = by_shared
-        cross = self.covariance[rows] @ transposed(jacobian)
-        spread = jacobian @ cross + np.array([s.covariance for s in sightings])[:, None]
-        return Innovations(rows, residual, cross, spread, *gaussian(residual, spread))
+        jacobian[..., POSITION] = stretch[..., None] * IDENTITY
+        jacobian[..., HEIGHT], jacobian[..., DEPTH] = by_height, by_depth
+        cross = transposed(jacobian @ self.covariance.take(rows, axis=0))
+        spread = jacobian @ cross + sightings.covariances[:, None]
+        precision = np.linalg.inv(spread).astype(float, copy=False)
+        distances = np.einsum("...i,...ij,...j", residual, precision, residual)
+        densities = -0.5 * (distances + np.log((2 * np.pi) ** 3 * np.linalg.det(spread)))
+        return Innovations(rows, residual, cross, precision, distances, densities)
 
     def correct(self, innovations: Innovations, pairs: tuple[Rows, Rows]) -> None:
         """Update tracks with sightings, given as indices into the innovations."""
         rows, cross = innovations.rows[pairs], innovations.cross[pairs]
-        gain = cross @ np.linalg.inv(innovations.spread[pairs])
+        gain = cross @ innovations.precision[pairs]
         self.state[rows] += (gain @ innovations.residual[pairs][..., None])[..., 0]
-        updated = self.covariance[rows] - gain @ transposed(cross)
+        updated = self.covariance.take(rows, axis=0) - gain @ transposed(cross)
         self.covariance[rows] = (updated + transposed(updated)) / 2
 
-    def _by_shared_errors(self, ray: Array, from_box: Array) -> Array:
-        """How far HEIGHT and DEPTH each move a sighting (... x 3 x 2)."""
+    def _neighbours(self, points: Array) -> Rows:
+        """The tracks to compare each point with (neighbour x point)."""
+        if len(self.state) <= MAX_NEIGHBOURS:
+            return np.arange(len(self.state))[:, None].repeat(len(points), axis=1)
+        apart = [cdist(self.state[:, kind, POSITION], points) for kind in (PARKED, MOVING)]
+        return np.argpartition(np.minimum(*apart), MAX_NEIGHBOURS - 1, axis=0)[:MAX_NEIGHBOURS]
+
+    def _by_shared_errors(self, ray: Array, from_box: Array) -> tuple[Array, Array]:
+        """How far HEIGHT and DEPTH each move a sighting."""
         noise = self._config.sightings
-        direction = ray / np.sqrt((ray**2).sum(-1, keepdims=True) + 1e-12)
-        by_height = from_box * noise.height_fraction * ray
-        return np.stack([by_height, (1 - from_box) * noise.shared_sigma * direction], axis=-1)
+        distance = np.sqrt((ray * ray).sum(-1, keepdims=True) + 1e-12)
+        by_depth = (1 - from_box) * noise.shared_sigma / distance * ray
+        return from_box * noise.height_fraction * ray, by_depth

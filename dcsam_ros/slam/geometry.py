@@ -1,41 +1,50 @@
 """Small batched helpers for transforms and Gaussians."""
 
+import math
+
 import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
 
 # Squared Mahalanobis distance that holds 99.9% of a 3D Gaussian.
 GATE = 16.27
+IDENTITY = np.eye(3)
+IDENTITY.flags.writeable = False
+_GENERATORS = np.cross(IDENTITY, IDENTITY[:, None]).reshape(3, 9)
 
 
 def inverse(a_T_b: Transform) -> Transform:
     """Invert one rigid transform or a stack of them."""
-    b_T_a = np.array(a_T_b)
-    b_T_a[..., :3, :3] = transposed(a_T_b[..., :3, :3])
-    b_T_a[..., :3, 3:] = -b_T_a[..., :3, :3] @ a_T_b[..., :3, 3:]
+    b_T_a, rotation = a_T_b.copy(), transposed(a_T_b[..., :3, :3])
+    b_T_a[..., :3, :3] = rotation
+    b_T_a[..., :3, 3:] = -(rotation @ a_T_b[..., :3, 3:])
     return b_T_a
 
 
 def apply(a_T_b: Transform, points: Array) -> Array:
     """Express points of frame b in frame a."""
-    return points @ a_T_b[:3, :3].T + a_T_b[:3, 3]
+    return np.dot(points, a_T_b[:3, :3].T) + a_T_b[:3, 3]
 
 
 def rotated(a_T_b: Transform, covariance: Array) -> Array:
     """Express 3x3 covariances of frame b in frame a."""
-    return a_T_b[:3, :3] @ covariance @ a_T_b[:3, :3].T
+    rotation = a_T_b[:3, :3]
+    return rotation @ covariance @ rotation.T
 
 
 def transposed(matrices: Array) -> Array:
-    return np.swapaxes(matrices, -1, -2)
+    return matrices.swapaxes(-1, -2)
 
 
 def skew(vectors: Array) -> Array:
     """The matrices that take the cross product with each vector."""
-    matrices = np.zeros((*vectors.shape, 3))
-    matrices[..., [2, 0, 1], [1, 2, 0]] = vectors
-    matrices[..., [1, 2, 0], [2, 0, 1]] = -vectors
-    return matrices
+    return vectors.dot(_GENERATORS).reshape(*vectors.shape, 3)
+
+
+def sizes(tangent: Array) -> tuple[float, float]:
+    """The angle and the distance of a motion."""
+    values = tangent.tolist()
+    return math.hypot(*values[:3]), math.hypot(*values[3:])
 
 
 def gaussian(residuals: Array, covariances: Array) -> tuple[Array, Array]:

@@ -8,13 +8,13 @@ import numpy as np
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.slam.config import OdometryConfig
-from dcsam_ros.slam.geometry import inverse
+from dcsam_ros.slam.geometry import inverse, sizes
 from dcsam_ros.slam.inputs import checked_covariance, checked_transform
 from dcsam_ros.slam.sequencer import Frame, check_order
 
 # How fast a vehicle can leave its course, in rad/s^2 and m/s^2, and how fast it can go at all.
-MAX_ACCELERATION = np.array([10.0, 20.0])
-MAX_VELOCITY = np.array([10.0, 100.0])
+MAX_ACCELERATION = 10.0, 20.0
+MAX_VELOCITY = 10.0, 100.0
 JUMP_ANGLE = 0.7  # radians
 SMOOTHING = 0.1  # seconds
 MAX_COAST = 2.0  # seconds for which the last velocity is believed
@@ -24,7 +24,7 @@ GAP_SECONDS, GAP_PERIODS = 0.5, 4.0
 BRIDGE_SIGMA, BRIDGE_SHARE = np.array([0.01, 0.1]), 0.3
 BLIND_VELOCITY = np.array([0.1, 1.0])  # what a jump may hide, each second
 # A looser step says no more, and next to tight ones it would make the system singular.
-MAX_SIGMA = np.array([0.5, 30.0])
+MAX_SIGMA = np.repeat([0.5, 30.0], 3)
 
 
 class OdometryGuard:
@@ -35,7 +35,7 @@ class OdometryGuard:
         self.smooth_T_odom: Transform = np.eye(4)
         self.jumps = 0
         self.gaps = 0
-        self._limits = np.array([JUMP_ANGLE, config.jump_distance])
+        self._limits = JUMP_ANGLE, config.jump_distance
         self._last: Frame | None = None
         self._velocity = np.zeros(6)
         self._jumped = False
@@ -72,22 +72,24 @@ class OdometryGuard:
     ) -> tuple[Transform, Array | None]:
         """The pose to believe, and the noise of the step to it if that had to be bridged."""
         seconds = stamp - last.stamp
-        motion = gtsam.Pose3.Logmap(gtsam.Pose3(inverse(last.odom_T_body) @ pose))
+        motion = gtsam.Pose3(last.odom_T_body).logmap(gtsam.Pose3(pose))
         expected = self._velocity * min(seconds, MAX_COAST)
-        surprise = _sizes(motion - expected)
-        leeway = MAX_VELOCITY * seconds
+        surprise = sizes(motion - expected)
         # After a jump the velocity is only a guess, and must not make every step another jump.
         trusted = math.isfinite(self._period) and not self._jumped
-        if trusted:
-            leeway = np.minimum(leeway, MAX_ACCELERATION * seconds**2 / 2)
         gap = self._lost or seconds > max(GAP_SECONDS, GAP_PERIODS * self._period)
         self._period = seconds if math.isinf(self._period) else 0.9 * self._period + 0.1 * seconds
 
-        self._jumped = bool(self._limits[1] > 0 and (surprise > self._limits + leeway).any())
+        self._jumped = self._limits[1] > 0 and any(
+            size > limit + seconds * (min(speed, acceleration * seconds / 2) if trusted else speed)
+            for size, limit, speed, acceleration in zip(
+                surprise, self._limits, MAX_VELOCITY, MAX_ACCELERATION, strict=True
+            )
+        )
         if self._jumped:
             self.jumps += 1
             pose = last.odom_T_body @ gtsam.Pose3.Expmap(expected).matrix()
-            sigmas = BRIDGE_SHARE * _sizes(expected) + BLIND_VELOCITY * seconds
+            sigmas = np.multiply(BRIDGE_SHARE, sizes(expected)) + BLIND_VELOCITY * seconds
         else:
             # Stamps that come in bursts would make a noisy velocity, so it is smoothed over time.
             blend = min(seconds / SMOOTHING, 1.0) if trusted else 1.0
@@ -95,17 +97,10 @@ class OdometryGuard:
             if not gap:
                 return pose, None
             self.gaps += 1
-            sigmas = BRIDGE_SHARE * _sizes(motion) + surprise
+            sigmas = np.multiply(BRIDGE_SHARE, sizes(motion)) + surprise
         return pose, np.diag(np.repeat(BRIDGE_SIGMA + sigmas, 3) ** 2)
 
 
 def _capped(covariance: Array) -> Array:
-    shrink = np.repeat(MAX_SIGMA, 3) / np.maximum(
-        np.sqrt(np.diag(covariance)), np.repeat(MAX_SIGMA, 3)
-    )
-    return covariance * np.outer(shrink, shrink)
-
-
-def _sizes(tangent: Array) -> Array:
-    """Angle and distance."""
-    return np.linalg.norm(tangent.reshape(2, 3), axis=1)
+    shrink = MAX_SIGMA / np.maximum(np.sqrt(covariance.diagonal()), MAX_SIGMA)
+    return covariance * shrink * shrink[:, None]

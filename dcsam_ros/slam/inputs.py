@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
@@ -11,6 +12,7 @@ from dcsam_ros.errors import InputError
 
 # Larger values stand for "unknown" in some drivers, and would overflow in products.
 MAX_MAGNITUDE = 1e12
+MAX_DETECTIONS = 1000  # in one frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Detection:
         if not 0.0 <= self.confidence <= 1.0:
             raise InputError(f"confidence {self.confidence} is not between 0 and 1")
         if self.position is not None:
-            if np.shape(self.position) != (3,) or not np.isfinite(self.position).all():
+            if np.shape(self.position) != (3,) or not all(map(math.isfinite, self.position)):
                 raise InputError(f"position {self.position} is not three finite numbers")
         elif self.box is None:
             raise InputError("a detection needs a position or a box")
@@ -81,11 +83,10 @@ def checked_covariance(matrix: Array, size: int, of: str) -> Array:
 def checked_transform(matrix: Transform, name: str) -> Transform:
     """Return a copy of a rigid transform with rounding taken out of its rotation."""
     matrix = np.array(matrix, dtype=float)
-    if matrix.shape != (4, 4) or not (np.abs(matrix) < MAX_MAGNITUDE).all():
+    if matrix.shape != (4, 4) or not abs(matrix).max() < MAX_MAGNITUDE:
         raise InputError(f"{name} is not a finite 4x4 matrix")
-    left, scales, right = np.linalg.svd(matrix[:3, :3])
-    rotation = left @ right
-    if scales[0] > 1.01 or scales[2] < 0.99 or np.linalg.det(rotation) < 0:
+    rotation = gtsam.Rot3.ClosestTo(matrix[:3, :3]).matrix()
+    if abs(rotation - matrix[:3, :3]).max() > 0.01:
         raise InputError(f"{name} holds no rotation")
     matrix[:3, :3], matrix[3] = rotation, (0, 0, 0, 1)
     return matrix

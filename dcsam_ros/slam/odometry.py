@@ -7,7 +7,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import OdometryConfig
-from dcsam_ros.slam.geometry import inverse, skew
+from dcsam_ros.slam.geometry import inverse, sizes, skew
 
 # Drift per metre (3), turn gain, scale and misalignment (3), each in units of its prior sigma.
 BIAS_SIZE = 8
@@ -20,10 +20,12 @@ MIN_SIGMA = 1e-4
 
 def step_covariance(step: gtsam.Pose3, config: OdometryConfig) -> Array:
     """Covariance of a relative motion, rotation first. It adds up over consecutive steps."""
-    tangent = gtsam.Pose3.Logmap(step)
-    angle, distance = np.linalg.norm(tangent.reshape(2, 3), axis=1)
-    sigmas = np.array(config.rotation_sigma + config.translation_sigma)
-    return np.diag(sigmas**2 * (distance + config.turn_distance * angle) + MIN_SIGMA**2)
+    angle, distance = sizes(gtsam.Pose3.Logmap(step))
+    length = distance + config.turn_distance * angle
+    sigmas = config.rotation_sigma + config.translation_sigma
+    covariance = np.zeros((6, 6))
+    covariance.flat[::7] = [sigma**2 * length + MIN_SIGMA**2 for sigma in sigmas]
+    return covariance
 
 
 def carried(covariance: Array, step: gtsam.Pose3) -> Array:
@@ -34,9 +36,9 @@ def carried(covariance: Array, step: gtsam.Pose3) -> Array:
 
 def point_jacobian(points: Array, odom_T_body: Transform) -> Array:
     """How far an error of the pose makes fixed points seem to move (... x 3 x 6)."""
-    rotation = odom_T_body[:3, :3]
+    rotation = odom_T_body[..., :3, :3]
     jacobian = np.empty((*points.shape, 6))
-    jacobian[..., :3] = skew(points - odom_T_body[:3, 3]) @ rotation
+    jacobian[..., :3] = skew(points - odom_T_body[..., :3, 3]) @ rotation
     jacobian[..., 3:] = -rotation
     return jacobian
 
@@ -44,14 +46,13 @@ def point_jacobian(points: Array, odom_T_body: Transform) -> Array:
 def bias_jacobian(step: gtsam.Pose3, config: OdometryConfig) -> Array:
     """How the true motion differs from a measured step for each unit of bias (6 x BIAS_SIZE)."""
     tangent = gtsam.Pose3.Logmap(step)
-    jacobian = np.zeros((6, BIAS_SIZE))
-    jacobian[:3, :3] = np.linalg.norm(tangent[3:]) * np.diag(config.rotation_bias_sigma)
-    jacobian[:3, 3] = config.turn_gain_sigma * tangent[:3]
-    translation = step.rotation().unrotate(step.translation())
-    jacobian[3:, SCALE] = config.scale_sigma * translation
-    jacobian[:, SCALE + 1 :] = (
-        skew(np.array([tangent[:3], translation])).reshape(6, 3) * config.alignment_sigma
-    )
+    motion = np.array([tangent[:3], step.translation().dot(step.matrix()[:3, :3])])
+    distance, jacobian = sizes(tangent)[1], np.zeros((6, BIAS_SIZE))
+    for axis, sigma in enumerate(config.rotation_bias_sigma):
+        jacobian[axis, axis] = sigma * distance
+    jacobian[:3, 3] = config.turn_gain_sigma * motion[0]
+    jacobian[3:, SCALE] = config.scale_sigma * motion[1]
+    jacobian[:, SCALE + 1 :] = config.alignment_sigma * skew(motion).reshape(6, 3)
     return jacobian
 
 

@@ -10,7 +10,7 @@ import gtsam
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
-from dcsam_ros.slam.sightings import Sighting
+from dcsam_ros.slam.sightings import Sightings
 
 # Stamps this close are one instant: seconds since 1970 keep about a microsecond in a float.
 SAME_STAMP = 1e-5
@@ -35,7 +35,7 @@ class View:
     stamp: float
     odom_T_body: Transform
     reported: Array
-    sightings: list[Sighting]
+    sightings: Sightings
 
 
 class Sequencer:
@@ -46,7 +46,7 @@ class Sequencer:
         self._counts = counts
         self._history: deque[Frame] = deque()
         self._frames: deque[Frame] = deque()
-        self._views: deque[tuple[float, Transform, list[Sighting]]] = deque()
+        self._views: deque[tuple[float, Transform | None, Sightings]] = deque()
         self._view_stamp = -math.inf
 
     @property
@@ -63,7 +63,7 @@ class Sequencer:
     def check_view(self, stamp: float) -> None:
         check_order("detection", stamp, self._view_stamp)
 
-    def add_view(self, stamp: float, body_T_sensor: Transform, sightings: list[Sighting]) -> None:
+    def add_view(self, stamp: float, body_T_sensor: Transform | None, sightings: Sightings) -> None:
         self._view_stamp = stamp
         self._views.append((stamp, body_T_sensor, sightings))
         if len(self._views) > MAX_WAITING_VIEWS:
@@ -80,10 +80,8 @@ class Sequencer:
                     self._drop(sightings)
                     continue
                 odom_T_body, reported = self._odometry_at(stamp)
-                odom_T_sensor = odom_T_body @ body_T_sensor
-                yield View(
-                    stamp, odom_T_body, reported, [s.moved(odom_T_sensor) for s in sightings]
-                )
+                pose = odom_T_body if body_T_sensor is None else odom_T_body @ body_T_sensor
+                yield View(stamp, odom_T_body, reported, sightings.moved(pose))
             elif self._frames and (
                 flush or limit <= max(self._view_stamp + SAME_STAMP, newest - self._max_delay)
             ):
@@ -94,6 +92,9 @@ class Sequencer:
             self._drop(self._views.popleft()[2])
 
     def _odometry_at(self, stamp: float) -> tuple[Transform, Array]:
+        newest = self._history[-1]
+        if abs(newest.stamp - stamp) <= SAME_STAMP:
+            return newest.odom_T_body, newest.reported
         index = bisect_left(self._history, stamp - SAME_STAMP, key=lambda frame: frame.stamp)
         after = self._history[min(index, len(self._history) - 1)]
         if index == 0 or after.stamp - stamp <= SAME_STAMP:
@@ -104,7 +105,7 @@ class Sequencer:
         reported = before.reported + fraction * (after.reported - before.reported)
         return start.slerp(fraction, end).matrix(), reported
 
-    def _drop(self, sightings: list[Sighting]) -> None:
+    def _drop(self, sightings: Sightings) -> None:
         self._counts.update("dropped: no odometry at its stamp" for _ in sightings)
 
 

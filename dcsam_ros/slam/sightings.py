@@ -1,8 +1,10 @@
 """Detections as 3D points with a covariance and a class likelihood."""
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 
@@ -10,11 +12,13 @@ from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.slam.classes import ClassModel
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.geometry import apply, rotated
-from dcsam_ros.slam.inputs import Camera, Detection
+from dcsam_ros.slam.geometry import IDENTITY, apply, rotated
+from dcsam_ros.slam.inputs import MAX_DETECTIONS, Camera, Detection
 
 BORDER_PIXELS = 3.0
 MIN_RANGE = 1e-3
+
+Point = Sequence[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,37 @@ class Sighting:
         )
 
 
+@dataclass(eq=False, slots=True)
+class Sightings:
+    """Those of one frame, with a row for each in all but `origin`."""
+
+    ids: Sequence[int | None]
+    origin: Array
+    points: Array
+    covariances: Array
+    class_likelihoods: Array
+    from_box: Sequence[bool]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __iter__(self) -> Iterator[Sighting]:
+        columns = self.points, self.covariances, self.class_likelihoods, self.from_box
+        return map(Sighting, self.ids, repeat(self.origin), *columns)
+
+    def moved(self, new_T_old: Transform) -> "Sightings":
+        if not self.ids:
+            return self
+        origin, points = apply(new_T_old, self.origin), apply(new_T_old, self.points)
+        covariances = rotated(new_T_old, self.covariances)
+        return Sightings(
+            self.ids, origin, points, covariances, self.class_likelihoods, self.from_box
+        )
+
+
+NO_SIGHTINGS = Sightings((), np.zeros(3), np.zeros((0, 3)), np.zeros((0, 3, 3)), np.zeros(0), ())
+
+
 class SensorModel:
     """Turns detections into sightings in the sensor's frame, and counts those it leaves out."""
 
@@ -46,54 +81,70 @@ class SensorModel:
         self._classes = classes
         self._counts = counts
 
-    def sightings(self, detections: Sequence[Detection], camera: Camera | None) -> list[Sighting]:
+    def sightings(self, detections: Sequence[Detection], camera: Camera | None) -> Sightings:
+        if (count := len(detections)) > MAX_DETECTIONS:
+            raise InputError(f"a frame has {count} detections; the limit is {MAX_DETECTIONS}")
         if camera is None and any(detection.position is None for detection in detections):
             raise InputError("boxes without a position need the camera's calibration")
-        self._counts["detections"] += len(detections)
-        outcomes = [self._sighting(detection, camera) for detection in detections]
-        self._counts.update(f"dropped: {why}" for why in outcomes if isinstance(why, str))
-        return [outcome for outcome in outcomes if isinstance(outcome, Sighting)]
+        self._counts["detections"] += count
+        rows = []
+        for detection in detections:
+            outcome = self._located(detection, camera)
+            if isinstance(outcome, str):
+                self._counts[f"dropped: {outcome}"] += 1
+            else:
+                rows.append((detection, *outcome))
+        return self._stacked(*zip(*rows, strict=True)) if rows else NO_SIGHTINGS
 
-    def _sighting(self, detection: Detection, camera: Camera | None) -> Sighting | str:
-        """The sighting, or the reason why there is none."""
+    def _stacked(
+        self, used: Sequence[Detection], classes: Sequence[int], centres: Sequence[Point]
+    ) -> Sightings:
+        points, from_box = np.array(centres, dtype=float), [d.position is None for d in used]
+        a, b = np.array(list(map(self._variances, centres, from_box))).T[..., None, None]
+        covariances = a * IDENTITY + b * points[:, None] * points[..., None]
+        for row, detection in enumerate(used):
+            if detection.covariance is not None and detection.position is not None:
+                covariances[row] += detection.covariance
+        likelihoods = self._classes.likelihoods(classes, np.array([d.confidence for d in used]))
+        return Sightings(
+            [d.id for d in used], np.zeros(3), points, covariances, likelihoods, from_box
+        )
+
+    def _located(self, detection: Detection, camera: Camera | None) -> tuple[int, Point] | str:
+        """The class and the centre in the sensor's frame, or the reason to leave it out."""
         index = self._classes.index(detection.class_name)
         if index is None:
             return "other class"
         if detection.confidence < self._objects.min_confidence:
             return "low confidence"
-        from_box = detection.position is None
-        if from_box:
+        if detection.position is None:
             assert camera is not None and detection.box is not None
             if _touches_border(detection.box, camera):
                 return "box cut by the border"
             point = self._box_centre(detection.box, camera, self._objects.heights[index])
         else:
-            point = np.asarray(detection.position, dtype=float)
-        distance = float(np.hypot(np.hypot(point[0], point[1]), point[2]))
-        if not MIN_RANGE < distance <= self._objects.max_range:
+            point = np.asarray(detection.position, dtype=float).tolist()
+        if not MIN_RANGE < math.hypot(*point) <= self._objects.max_range:
             return "out of range"
-        covariance = self._covariance(point, distance, from_box)
-        if detection.covariance is not None and not from_box:
-            if np.max(detection.covariance) > self._objects.max_range**2:
-                return "too uncertain"
-            covariance += detection.covariance
-        likelihood = self._classes.likelihood(index, detection.confidence)
-        return Sighting(detection.id, np.zeros(3), point, covariance, likelihood, from_box)
+        spread = None if detection.position is None else detection.covariance
+        if spread is not None and np.max(spread) > self._objects.max_range**2:
+            return "too uncertain"
+        return index, point
 
-    def _box_centre(self, box: Sequence[float], camera: Camera, height: float) -> Array:
+    def _box_centre(self, box: Sequence[float], camera: Camera, height: float) -> Point:
         x1, y1, x2, y2 = box
         x = ((x1 + x2) / 2 - camera.cx) / camera.fx
         y = ((y1 + y2) / 2 - camera.cy) / camera.fy
         depth = height * (camera.fy / (y2 - y1) + self._noise.box_depth)
-        return depth * np.array([x, y, 1.0])
+        return depth * x, depth * y, depth
 
-    def _covariance(self, point: Array, distance: float, from_box: bool) -> Array:
-        noise = self._noise
+    def _variances(self, point: Point, from_box: bool) -> tuple[float, float]:
+        """The a and b of the covariance `a I + b point point^T`."""
+        noise, distance = self._noise, math.hypot(*point)
         fraction = noise.box_range_fraction if from_box else noise.range_fraction
         along = noise.range_sigma + fraction * distance
         across = noise.lateral_sigma + noise.bearing_sigma * distance
-        ray = point / distance
-        return across**2 * np.eye(3) + (along**2 - across**2) * np.outer(ray, ray)
+        return across**2, (along**2 - across**2) / distance**2
 
 
 def _touches_border(box: Sequence[float], camera: Camera) -> bool:

@@ -76,8 +76,10 @@ class SemanticSlam:
         guard, jumps = self._guard, self._guard.jumps
         self._sequencer.add_frame(guard.follow(stamp, odom_T_body, step_covariance))
         self.counts["odometry"] += 1
-        self.counts |= Counter({"odometry jumps": guard.jumps, "odometry gaps": guard.gaps})
+        if guard.gaps:
+            self.counts["odometry gaps"] = guard.gaps
         if guard.jumps > jumps:
+            self.counts["odometry jumps"] = guard.jumps
             self._publish()
         self._process()
 
@@ -89,11 +91,11 @@ class SemanticSlam:
         body_T_sensor: Transform | None = None,
     ) -> None:
         """Take all that the detector found in one frame, even if that is nothing."""
-        mounting = (
-            np.eye(4) if body_T_sensor is None else checked_transform(body_T_sensor, "the mounting")
-        )
+        if body_T_sensor is not None:
+            body_T_sensor = checked_transform(body_T_sensor, "the mounting")
         self._sequencer.check_view(stamp)
-        self._sequencer.add_view(float(stamp), mounting, self._sensor.sightings(detections, camera))
+        sightings = self._sensor.sightings(detections, camera)
+        self._sequencer.add_view(float(stamp), body_T_sensor, sightings)
         self._process()
 
     def set_pose(self, world_T_body: Transform, covariance: Array | None = None) -> None:

@@ -1,5 +1,6 @@
 """Follows objects from frame to frame, and tells parked ones from moving ones."""
 
+import math
 from dataclasses import dataclass, field
 from itertools import count
 
@@ -20,12 +21,11 @@ from dcsam_ros.slam.filters import (
     Innovations,
     Rows,
 )
-from dcsam_ros.slam.geometry import GATE, apply, inverse, rotated, widest_sigma
+from dcsam_ros.slam.geometry import GATE, IDENTITY, inverse, transposed
 from dcsam_ros.slam.keyframes import Keyframe
 from dcsam_ros.slam.measurements import Measurement
 from dcsam_ros.slam.odometry import point_jacobian, step_covariance
 from dcsam_ros.slam.sequencer import SAME_STAMP, View
-from dcsam_ros.slam.sightings import Sighting
 
 PRIOR_ODDS = 1.5  # log odds that a new track is parked
 MAX_ODDS = 12.0  # so that a car that has waited for long can still drive off
@@ -60,12 +60,14 @@ class Track(Record):
     open: bool = False  # whether later sightings will replace the last measurement
     heading_drift: float = 0.0  # variance that the odometry has gathered during that measurement
 
-    def label(self, likelihood: Array) -> None:
+    def label(self, log_likelihood: Array) -> None:
         """Count a sighting. The evidence is that of the mean label, a few times over at most."""
-        mean = self.class_evidence / min(self.sightings or 1, INDEPENDENT_LABELS)
         self.sightings += 1
-        mean += (np.log(likelihood) - mean) / self.sightings
-        self.class_evidence = mean * min(self.sightings, INDEPENDENT_LABELS)
+        if self.sightings <= INDEPENDENT_LABELS:
+            self.class_evidence = self.class_evidence + log_likelihood
+        else:
+            change = INDEPENDENT_LABELS * log_likelihood - self.class_evidence
+            self.class_evidence = self.class_evidence + change / self.sightings
 
 
 class Tracker:
@@ -87,19 +89,20 @@ class Tracker:
         self._last = view
         if new := [column for column in range(len(view.sightings)) if column not in rows]:
             rows.update(zip(new, count(len(self._live))))
-            self._start([view.sightings[column] for column in new], view)
+            self._start(new, view)
         together = {self._live[row].id for row in rows.values()}
+        sightings, labels = view.sightings, np.log(view.sightings.class_likelihoods)
         for column, row in rows.items():
-            track, sighting = self._live[row], view.sightings[column]
+            track = self._live[row]
             track.state = self._filters.state[row].copy()
             track.covariance = self._filters.covariance[row].copy()
             track.view = view
-            track.label(sighting.class_likelihood)
-            track.boxes += sighting.from_box
+            track.label(labels[column])
+            track.boxes += sightings.from_box[column]
             track.company += len(together)
             track.rivals |= together
-            if sighting.id is not None:
-                track.detections.append(sighting.id)
+            if (detection := sightings.ids[column]) is not None:
+                track.detections.append(detection)
             self._seen[track.id] = track
 
     def measure(self, previous: Keyframe, newest: Keyframe) -> list[Track]:
@@ -109,20 +112,23 @@ class Tracker:
         sighting does. Splitting it sooner would gain little, and would let the detector's
         systematic errors pass for drift.
         """
-        seen, self._seen = self._seen, {}
+        seen, self._seen = list(self._seen.values()), {}
+        if not seen:
+            return []
         rows = {track.id: row for row, track in enumerate(self._live)}
         noise = self._config.sightings
-        for track in seen.values():
-            blind = self._is_blind(newest.reported - track.view.reported)
-            measurement = self._summary(track, previous if blind else newest)
+        keyframes = [
+            previous if self._is_blind(t.view.reported, newest.reported) else newest for t in seen
+        ]
+        for track, measurement in zip(seen, self._summaries(seen, keyframes), strict=True):
             track.measurements[len(track.measurements) - track.open :] = [measurement]
             bearing_sigma = noise.lateral_sigma / measurement.distance + noise.bearing_sigma
             track.open = True
             if track.heading_drift >= bearing_sigma**2 and track.id in rows:
                 self._close(track, rows[track.id])
-            if not self.is_parked(track):
+            if len(track.measurements) > MAX_UNUSED_MEASUREMENTS and not self.is_parked(track):
                 del track.measurements[:-MAX_UNUSED_MEASUREMENTS]
-        return list(seen.values())
+        return seen
 
     def take_ended(self, stamp: float) -> list[Track]:
         """The parked tracks that have ended since the last call."""
@@ -135,11 +141,13 @@ class Tracker:
         config = self._config.tracking
         if track.sightings < config.min_sightings or track.odds < 0:
             return False
-        return bool(widest_sigma(track.covariance[MOVING, VELOCITY, VELOCITY]) < config.max_speed)
+        variances = np.linalg.eigvalsh(track.covariance[MOVING, VELOCITY, VELOCITY])
+        return bool(variances[-1] < config.max_speed**2)
 
-    def _is_blind(self, reported: Array) -> bool:
+    def _is_blind(self, before: Array, after: Array) -> bool:
         """Whether the odometry says that it is less sure of a stretch than a sighting is."""
-        return bool(reported[3:, 3:].max() > self._config.sightings.lateral_sigma**2)
+        limit = self._config.sightings.lateral_sigma**2
+        return after is not before and bool((after - before)[3:, 3:].max() > limit)
 
     def _close(self, track: Track, row: int) -> None:
         """Keep the track's last measurement for good, and begin the next."""
@@ -154,10 +162,10 @@ class Tracker:
             self._live = [t for t in self._live if t.view.stamp >= since]
             self._filters.keep(alive)
 
-    def _start(self, sightings: list[Sighting], view: View) -> None:
-        self._filters.start(sightings)
-        for row, sighting in enumerate(sightings, start=len(self._live)):
-            unknown = np.zeros_like(sighting.class_likelihood)
+    def _start(self, columns: list[int], view: View) -> None:
+        self._filters.start(view.sightings, columns)
+        for row in range(len(self._live), len(self._filters.state)):
+            unknown = np.zeros(view.sightings.class_likelihoods.shape[1])
             state, covariance = self._filters.state[row], self._filters.covariance[row]
             self._live.append(
                 Track(next(self._ids), unknown, view=view, state=state, covariance=covariance)
@@ -165,14 +173,13 @@ class Tracker:
 
     def _continue(self, last: View, view: View) -> dict[int, int]:
         """Match sightings to tracks one to one, and return the row of each matched sighting."""
-        step = gtsam.Pose3(inverse(last.odom_T_body) @ view.odom_T_body)
-        reported = view.reported - last.reported
-        drift = step_covariance(step, self._config.odometry) + reported
+        step = gtsam.Pose3(last.odom_T_body).between(gtsam.Pose3(view.odom_T_body))
+        drift = step_covariance(step, self._config.odometry) + (view.reported - last.reported)
         self._filters.predict(view.stamp - last.stamp, step, drift, view.odom_T_body)
         # Where the odometry was blind, measurements from both sides of the gap must bridge it.
-        blind = self._is_blind(reported)
+        blind, turned = self._is_blind(last.reported, view.reported), float(drift[:3, :3].max())
         for row, track in enumerate(self._live):
-            track.heading_drift += drift[:3, :3].max()
+            track.heading_drift += turned
             if blind and track.measurements:
                 self._close(track, row)
 
@@ -187,33 +194,45 @@ class Tracker:
 
     def _assign(self, innovations: Innovations) -> tuple[Rows, Rows]:
         """The most likely one-to-one match, as indices into the innovations."""
-        near = innovations.rows
-        densities = np.where(innovations.distances < GATE, innovations.densities, -np.inf)
-        odds = np.array([track.odds for track in self._live])[near]
-        likelihood = np.logaddexp(densities[..., PARKED] + odds, densities[..., MOVING])
+        near, birth = innovations.rows, BIRTH_SHARE * self._config.association.new_density
         # A track with many sightings is more likely to be real, and so to be seen again.
-        prior = np.log([min(t.sightings, 5) for t in self._live])[near] - np.logaddexp(odds, 0)
-        birth = np.log(BIRTH_SHARE * self._config.association.new_density)
+        odds = np.array([(track.odds, 0.0) for track in self._live])
+        seen = [min(t.sightings, 5) / (1 + math.exp(t.odds)) / birth for t in self._live]
+        priors = odds + np.log(seen)[:, None]
+        scores = innovations.densities[..., :SUMMARY] + priors.take(near, axis=0)
+        scores[innovations.distances[..., :SUMMARY] >= GATE] = -np.inf
         gain = np.zeros((len(self._live), near.shape[1]))
-        np.put_along_axis(gain, near, np.maximum(likelihood + prior - birth, 0), axis=0)
+        likelihood = np.logaddexp(scores[..., PARKED], scores[..., MOVING])
+        gain[near, np.arange(near.shape[1])] = np.maximum(likelihood, 0)
         rows, columns = linear_sum_assignment(gain, maximize=True)
         matched = gain[rows, columns] > 0
         rows, columns = rows[matched], columns[matched]
-        return (near[:, columns] == rows).argmax(axis=0), columns
+        return (near.take(columns, axis=1) == rows).argmax(axis=0), columns
 
-    def _summary(self, track: Track, keyframe: Keyframe) -> Measurement:
-        state, covariance = track.state[SUMMARY], track.covariance[SUMMARY]
+    def _summaries(self, tracks: list[Track], keyframes: list[Keyframe]) -> list[Measurement]:
+        """Where each track lies as seen from its keyframe."""
+        state = np.array([track.state[SUMMARY] for track in tracks])
+        covariance = np.array([track.covariance[SUMMARY] for track in tracks])
         # The graph models a shared offset itself, so the position is taken given no DEPTH error.
-        slope = covariance[POSITION, DEPTH] / covariance[DEPTH, DEPTH]
-        point = state[POSITION] - slope * state[DEPTH]
-        spread = covariance[POSITION, POSITION] - np.outer(slope, covariance[POSITION, DEPTH])
+        slope = covariance[:, POSITION, DEPTH] / covariance[:, DEPTH, DEPTH, None]
+        points = state[:, POSITION] - slope * state[:, DEPTH, None]
+        spread = (
+            covariance[:, POSITION, POSITION]
+            - slope[..., None] * covariance[:, None, DEPTH, POSITION]
+        )
         # However long the robot stares at an object, it does not get more sure than this.
-        spread = spread + (self._config.sightings.lateral_sigma / 2) ** 2 * np.eye(3)
-        body_T_odom = inverse(keyframe.odom_T_body)
-        step = gtsam.Pose3(body_T_odom @ track.view.odom_T_body)
-        reported = keyframe.reported - track.view.reported
-        direction = np.sign(keyframe.stamp - track.view.stamp)
-        drift = step_covariance(step, self._config.odometry) + direction * reported
-        by_pose = point_jacobian(point, track.view.odom_T_body)
-        spread += by_pose @ drift @ by_pose.T
-        return Measurement(keyframe.index, apply(body_T_odom, point), rotated(body_T_odom, spread))
+        spread += (self._config.sightings.lateral_sigma / 2) ** 2 * IDENTITY
+        by_pose = point_jacobian(points, np.array([track.view.odom_T_body for track in tracks]))
+        drift = np.array(list(map(self._drift, (track.view for track in tracks), keyframes)))
+        spread += by_pose @ drift @ transposed(by_pose)
+        body_T_odom = inverse(np.array([keyframe.odom_T_body for keyframe in keyframes]))
+        rotation = body_T_odom[:, :3, :3]
+        points = (rotation @ points[..., None])[..., 0] + body_T_odom[:, :3, 3]
+        spread = rotation @ spread @ transposed(rotation)
+        return list(map(Measurement, (keyframe.index for keyframe in keyframes), points, spread))
+
+    def _drift(self, view: View, keyframe: Keyframe) -> Array:
+        """The odometry's covariance between a view and a keyframe, whichever came first."""
+        step = gtsam.Pose3(keyframe.odom_T_body).between(gtsam.Pose3(view.odom_T_body))
+        reported = np.sign(keyframe.stamp - view.stamp) * (keyframe.reported - view.reported)
+        return step_covariance(step, self._config.odometry) + reported

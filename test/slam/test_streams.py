@@ -81,6 +81,8 @@ def test_detections_with_no_odometry_at_their_stamp_are_counted():
         (lambda slam: slam.add_odometry(np.nan, pose()), "stamp is nan"),
         (lambda slam: slam.add_odometry(1.95, np.full((4, 4), np.nan)), "not a finite 4x4"),
         (lambda slam: slam.add_odometry(1.95, np.diag([0, 0, 0, 1.0])), "holds no rotation"),
+        (lambda slam: slam.add_odometry(1.95, np.diag([1, 1, -1, 1])), "holds no rotation"),
+        (lambda slam: slam.add_odometry(1.95, np.diag([1, 1.02, 1, 1])), "holds no rotation"),
         (lambda slam: slam.add_odometry(1.95, pose(), np.full((6, 6), 1.8e307)), "finite 6x6"),
         (lambda slam: slam.add_detections(0.5, []), "not after the last"),
         (
@@ -181,3 +183,11 @@ def test_absurdly_wide_noise_does_not_make_the_system_singular():
     assert "updates undone" not in result.counts
     assert result.counts["dropped: too uncertain"] == 1
     np.testing.assert_allclose(result.trajectory, poses, atol=0.02)
+
+
+def test_a_frame_may_hold_a_thousand_detections_and_no_more():
+    slam, car = SemanticSlam(), Detection("car", position=np.array(CARS[0]))
+    with pytest.raises(InputError, match="a frame has 1001 detections; the limit is 1000"):
+        slam.add_detections(0.0, [car] * 1001)
+    slam.add_detections(0.0, [car] * 1000)
+    assert slam.counts["detections"] == 1000
