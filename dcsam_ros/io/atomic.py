@@ -20,10 +20,13 @@ def make_folder(folder: str | Path) -> Path:
 @contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` once the block has succeeded."""
-    target = Path(path).resolve()
-    make_folder(target.parent)
-    scratch = target.with_name(f".{os.getpid()}.{target.name}")
+    path = Path(path)
     try:
+        if path.is_fifo() or path.is_char_device():  # such as /dev/null, which must stay
+            yield path
+            return
+        target = path.resolve()
+        scratch = make_folder(target.parent) / f".{os.getpid()}.{target.name}"
         try:
             yield scratch
             with scratch.open("rb") as file:

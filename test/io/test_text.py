@@ -1,6 +1,7 @@
 """Files as people save them give the clean file's numbers."""
 
 import csv
+import os
 
 import numpy as np
 import pytest
@@ -149,3 +150,10 @@ def test_a_failed_write_leaves_the_old_file_and_no_scratch(tmp_path):
         new.write_text("half")
         (new / "below a file").write_text("")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("file", "old")]
+
+
+def test_a_pipe_or_device_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+        write_text(pipe, "through")
+        assert (reader.read(), pipe.is_fifo()) == ("through", True)
