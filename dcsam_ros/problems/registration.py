@@ -103,11 +103,13 @@ def register_clouds(
     source, target = _cloud(source, "source"), _cloud(target, "target")
     if max_distance is not None and not max_distance > 0:
         raise InputError(f"the largest distance of a match must be above 0, not {max_distance}")
+    given = np.eye(4) if initial is None else np.asarray(initial, dtype=float)
+    if given.shape != (4, 4) or not np.isfinite(given).all():
+        raise InputError("the initial transform is not a finite 4x4 matrix")
     # Centring keeps map coordinates from swamping the rotation.
     source_T_centre, target_T_centre = _centre(source), _centre(target)
     source = source - source_T_centre[:3, 3]
     tree = KDTree(target - target_T_centre[:3, 3], balanced_tree=False)
-    given = np.eye(4) if initial is None else initial
     starts = [np.linalg.inv(target_T_centre) @ given @ source_T_centre]
     if initial is None:
         starts.append(np.eye(4))

@@ -107,6 +107,12 @@ def test_refuses_what_has_no_answer(source, max_distance, message):
         register_clouds(source, hills(50), max_distance=max_distance)
 
 
+@pytest.mark.parametrize("initial", [np.eye(3), np.full((4, 4), np.nan)])
+def test_refuses_a_start_that_is_no_transform(initial):
+    with pytest.raises(InputError, match="initial transform"):
+        register_clouds(hills(50), hills(50), initial)
+
+
 def test_the_real_dragon(shared):
     source, target = (read_cloud(shared / "data" / "clouds" / f"dragon{i}.xyz") for i in (1, 2))
     found = register_clouds(source, moved(target, gtsam.Pose3())).target_T_source
