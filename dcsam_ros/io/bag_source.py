@@ -14,8 +14,7 @@ from dcsam_ros.io.bags import Bag
 from dcsam_ros.io.events import DetectionEvent, Event, Source, StereoEvent
 from dcsam_ros.io.frames import FrameTree, frame_name
 from dcsam_ros.io.images import decode_depth, decode_image, is_depth
-from dcsam_ros.io.pairing import SLOP_SECONDS, Pairer
-from dcsam_ros.io.stamps import JUMP_SECONDS
+from dcsam_ros.io.pairing import SLOP_SECONDS, Pairer, RewindingPairer
 from dcsam_ros.io.topics import (
     BOXES,
     DETECTIONS,
@@ -120,13 +119,9 @@ class StereoBag(_BagSource):
             raise chooser.error(f"{names[0]} and {names[1]}: {error}") from None
 
     def __iter__(self) -> Iterator[StereoEvent]:
-        pairer, unpaired, newest = Pairer(), 0, [0.0, 0.0]
+        pairer, unpaired = RewindingPairer(Pairer()), 0
         for topic, _, message in self._messages(*self._topics):
             side, stamp = self._topics.index(topic), messages.seconds(message)
-            if 0 < stamp < newest[side] - JUMP_SECONDS:
-                pairer.clear()
-                newest = [0.0, 0.0]
-            newest[side] = stamp
             unpaired += 1
             if pair := pairer.add(side, message):
                 unpaired -= 2
@@ -189,7 +184,7 @@ class OdometryBag(_BagSource):
                     break
 
     def __iter__(self) -> Iterator[Event]:
-        pairer, previous = Pairer(), None
+        pairer, previous = RewindingPairer(Pairer()), None
         waiting: deque[tuple[float, Any]] = deque()  # detections whose depth may yet come
         self.detection_count = 0
         topics = self._odometry, self._detections, self._depth, *self._moving_frames

@@ -1,11 +1,18 @@
 """Pairing two streams by stamp, as message_filters' ApproximateTimeSynchronizer does."""
 
-from typing import Any
+from typing import Any, Protocol
 
-from dcsam_ros.io.messages import nanoseconds
+from dcsam_ros.io.messages import nanoseconds, seconds
+from dcsam_ros.io.stamps import JUMP_SECONDS
 
 QUEUE_SIZE = 30
 SLOP_SECONDS = 0.02
+
+
+class Pairing(Protocol):
+    def add(self, stream: int, message: Any) -> tuple[Any, Any] | None: ...
+
+    def clear(self) -> None: ...
 
 
 class Pairer:
@@ -33,6 +40,21 @@ class Pairer:
         return (partner, mine) if stream else (mine, partner)
 
     def clear(self) -> None:
-        """Forget all waiting messages. After time has jumped back they would crowd out new ones."""
+        """Forget all waiting messages."""
         for queue in self._waiting:
             queue.clear()
+
+
+class RewindingPairer:
+    """Starts afresh when a stream's stamps jump back: what waits would crowd out all new ones."""
+
+    def __init__(self, pairer: Pairing) -> None:
+        self._pairer, self._newest = pairer, [0.0, 0.0]
+
+    def add(self, stream: int, message: Any) -> tuple[Any, Any] | None:
+        stamp = seconds(message)
+        if 0 < stamp < self._newest[stream] - JUMP_SECONDS:
+            self._pairer.clear()
+            self._newest = [0.0, 0.0]
+        self._newest[stream] = stamp
+        return self._pairer.add(stream, message)

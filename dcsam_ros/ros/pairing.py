@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 from typing import Any
 
-from dcsam_ros.io.pairing import QUEUE_SIZE, SLOP_SECONDS, Pairer
+from dcsam_ros.io.pairing import QUEUE_SIZE, SLOP_SECONDS, Pairer, Pairing
 
 
 class FilterPairer:
@@ -26,5 +26,5 @@ class FilterPairer:
         synchronizer.registerCallback(lambda *pair: self._pairs.append(pair))
 
 
-def make_pairer() -> Pairer | FilterPairer:
+def make_pairer() -> Pairing:
     return (FilterPairer if find_spec("message_filters") else Pairer)(QUEUE_SIZE, SLOP_SECONDS)

@@ -14,8 +14,8 @@ from std_msgs.msg import Header
 from dcsam_ros.errors import InputError
 from dcsam_ros.io import messages
 from dcsam_ros.io.images import decode_image
-from dcsam_ros.io.pairing import QUEUE_SIZE, SLOP_SECONDS
-from dcsam_ros.io.stamps import JUMP_SECONDS, StampOrder
+from dcsam_ros.io.pairing import QUEUE_SIZE, SLOP_SECONDS, RewindingPairer
+from dcsam_ros.io.stamps import StampOrder
 from dcsam_ros.perception import StereoCamera
 from dcsam_ros.ros.diagnostics import Monitor
 from dcsam_ros.ros.pairing import make_pairer
@@ -58,8 +58,7 @@ class StereoInput:
     ) -> None:
         """`depth` images of each side wait while `accept` is busy. `restart` follows a jump."""
         self._monitor, self._accept, self._is_stereo = monitor, accept, stereo
-        self._pairer = make_pairer()
-        self._newest = [0.0, 0.0]
+        self._pairer = RewindingPairer(make_pairer())
         self._unpaired = 0
         self._calibrations: dict[int, tuple[Camera, Any]] = {}  # with the projection
         self._stereo: StereoCamera | None = None
@@ -94,14 +93,9 @@ class StereoInput:
             self._accept(Shot(self._uncalibrated.popleft(), self._stereo))
 
     def _on_image(self, side: int, image: Image | CompressedImage) -> None:
-        stamp = messages.seconds(image)
         if not self._is_stereo:
-            self._order.add(stamp, (image,))
+            self._order.add(messages.seconds(image), (image,))
             return
-        if 0 < stamp < self._newest[side] - JUMP_SECONDS:
-            self._pairer.clear()
-            self._newest = [0.0, 0.0]
-        self._newest[side] = stamp
         self._unpaired += 1
         if pair := self._pairer.add(side, image):
             self._unpaired = 0

@@ -171,6 +171,16 @@ def test_boxes_get_their_depth_image_and_go_on_without_one(tmp_path):
     assert [None if e.depth is None else e.depth[0, 0] for e in events] == [1, None, 3, None]
 
 
+def test_boxes_still_get_their_depth_after_the_stamps_jump_back(tmp_path):
+    def depth(stamp):
+        return "/depth", make.image(np.full((48, 64), 5000, "u2"), "16UC1", stamp)
+
+    # A depth camera outruns the detector, so the queue is full of images that no boxes wanted.
+    entries = [*ROBOT, *(depth(100 + frame / 30) for frame in range(40))]
+    entries += [depth(2), ("/yolo/boxes", make.boxes(2, [make.box()]))]
+    assert detected(make.record(tmp_path / "bag", entries))[-1].depth[0, 0] == 5
+
+
 @pytest.mark.parametrize("encode", [make.image, make.compressed])
 def test_stereo_images_a_few_milliseconds_apart_are_paired(tmp_path, encode):
     lone = ("/left/image", encode(make.noise(), stamp=9))
