@@ -12,7 +12,7 @@ from dcsam_ros.errors import InputError
 from dcsam_ros.io import messages
 from dcsam_ros.io.bags import Bag
 from dcsam_ros.io.events import DetectionEvent, Event, Source, StereoEvent
-from dcsam_ros.io.frames import FrameTree, frame_name
+from dcsam_ros.io.frames import FrameTree, frame_name, unjoined_warning
 from dcsam_ros.io.images import decode_depth, decode_image, is_depth
 from dcsam_ros.io.pairing import SLOP_SECONDS, Pairer, RewindingPairer
 from dcsam_ros.io.topics import (
@@ -238,9 +238,5 @@ class OdometryBag(_BagSource):
             return self._mounting
         found = self._frames.lookup(self._body, sensor, stamp)
         if found is None:
-            self.warn_once(
-                "mounting",
-                f"TF does not join '{self._body}' to '{sensor}', so they are taken as one frame; "
-                "if they are not, set the parameter 'mounting'",
-            )
+            self.warn_once("mounting", unjoined_warning(self._body, sensor))
         return found

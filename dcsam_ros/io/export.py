@@ -15,16 +15,14 @@ from dcsam_ros.arrays import Array
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.atomic import make_folder
 from dcsam_ros.io.calibration import projection_matrix
+from dcsam_ros.io.encoding import LEFT_FRAME, check_stamp, stereo_views, twist
 from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, StereoEvent
 from dcsam_ros.io.messages import split_stamp
 from dcsam_ros.io.topics import BOXES, CAMERA_INFO, IMAGES, ODOMETRY, POSITIONS
 from dcsam_ros.io.typestores import jazzy_types
 from dcsam_ros.slam.inputs import Camera, Detection
 
-# The names that kitti2bag uses; each frame's topics are in the namespace /kitti/FRAME.
-LEFT_FRAME, RIGHT_FRAME = "camera_gray_left", "camera_gray_right"
 _BAG_VERSION: Final = 8  # Jazzy reads it, and so do later releases
-_MAX_SECONDS = 2**31
 
 
 def write_bag(
@@ -82,8 +80,7 @@ def _value(node: Nodetype, detail: Any, given: Any) -> Any:
 def _messages(events: Iterable[Event], body: str) -> Iterator[tuple[str, Any]]:
     previous = None
     for event in events:
-        if not 0 <= event.stamp < _MAX_SECONDS:
-            raise InputError(f"a bag cannot hold the time {event.stamp:g} s; it must be 0 to 2^31")
+        check_stamp(event.stamp)
         if isinstance(event, OdometryEvent):
             yield "/odom", _odometry(event, previous, body)
             previous = event
@@ -94,19 +91,13 @@ def _messages(events: Iterable[Event], body: str) -> Iterator[tuple[str, Any]]:
 
 
 def _odometry(event: OdometryEvent, previous: OdometryEvent | None, body: str) -> Any:
-    twist: dict[str, Any] = {}
-    if previous:
-        seconds = event.stamp - previous.stamp
-        step = np.linalg.inv(previous.odom_T_body) @ event.odom_T_body
-        turn = Rotation.from_matrix(step[:3, :3]).as_rotvec()
-        twist["twist"] = {"linear": _xyz(step[:3, 3] / seconds), "angular": _xyz(turn / seconds)}
-        if event.step_covariance is not None:
-            twist["covariance"] = np.roll(event.step_covariance, 3, axis=(0, 1)) / seconds**2
+    linear, angular, covariance = twist(event, previous)
+    speeds = {"twist": {"linear": _xyz(linear), "angular": _xyz(angular)}, "covariance": covariance}
     quaternion = Rotation.from_matrix(event.odom_T_body[:3, :3]).as_quat()
     pose = {"position": _xyz(event.odom_T_body[:3, 3]), "orientation": _xyz(quaternion)}
     header = _header(event.stamp, "odom")
     return new_message(
-        ODOMETRY[0], header=header, child_frame_id=body, pose={"pose": pose}, twist=twist
+        ODOMETRY[0], header=header, child_frame_id=body, pose={"pose": pose}, twist=speeds
     )
 
 
@@ -141,13 +132,7 @@ def _entry(detection: Detection, header: dict[str, Any], as_box: bool) -> dict[s
 
 
 def _stereo(event: StereoEvent) -> Iterator[tuple[str, Any]]:
-    camera = event.stereo.left
-    left, right = projection_matrix(camera), projection_matrix(camera, event.stereo.baseline)
-    right[0, 2] -= event.stereo.disparity_offset
-    for frame, pixels, projection in (
-        (LEFT_FRAME, event.left, left),
-        (RIGHT_FRAME, event.right, right),
-    ):
+    for frame, pixels, projection in stereo_views(event):
         header = _header(event.stamp, frame)
         image = new_message(
             IMAGES[0],
@@ -158,7 +143,7 @@ def _stereo(event: StereoEvent) -> Iterator[tuple[str, Any]]:
             step=pixels[0].size,
             data=pixels,
         )
-        yield f"/kitti/{frame}/camera_info", _camera_info(header, camera, projection)
+        yield f"/kitti/{frame}/camera_info", _camera_info(header, event.stereo.left, projection)
         yield f"/kitti/{frame}/image_raw", image
 
 

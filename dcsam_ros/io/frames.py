@@ -23,6 +23,13 @@ def frame_name(frame_id: str) -> str:
     return frame_id.lstrip("/")
 
 
+def unjoined_warning(body: str, sensor: str) -> str:
+    return (
+        f"TF does not join '{body}' to '{sensor}', so they are taken as one frame; "
+        "if they are not, set the parameter 'mounting'"
+    )
+
+
 class FrameTree:
     """Frames and their parents. Moving frames are interpolated, and held beyond their ends."""
 

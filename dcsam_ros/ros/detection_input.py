@@ -14,7 +14,7 @@ from dcsam_ros.arrays import Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io import messages
 from dcsam_ros.io.events import DetectionEvent
-from dcsam_ros.io.frames import FrameTree
+from dcsam_ros.io.frames import FrameTree, unjoined_warning
 from dcsam_ros.io.images import decode_depth
 from dcsam_ros.io.node_settings import SlamNodeSettings
 from dcsam_ros.perception import ObjectLocator
@@ -167,11 +167,7 @@ class DetectionInput:
             self._monitor.warn("oversize", warning)
         if (body_T_sensor := self._body_T_sensor(item)) is None:
             self._unjoined.add(sensor := self._sensor_frame(item))
-            self._monitor.warn(
-                "mounting",
-                f"TF does not join '{self.body_frame}' to '{sensor}', so they are taken as one "
-                "frame; if they are not, set the parameter 'mounting'",
-            )
+            self._monitor.warn("mounting", unjoined_warning(self.body_frame, sensor))
         detections = item.detections
         if item.depth is not None and camera:
             try:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from nav_msgs.msg import Odometry
-from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 from vision_msgs.msg import Detection2D, Detection2DArray, Detection3D, Detection3DArray
 
 from dcsam_ros.arrays import Array
+from dcsam_ros.io.encoding import twist
 from dcsam_ros.io.events import OdometryEvent
 from dcsam_ros.ros import conversion
 from dcsam_ros.slam import Camera, Detection
@@ -22,14 +22,10 @@ def odometry(
     """The twist is the step from `previous` for each second, and carries its covariance."""
     message = Odometry(header=conversion.header(event.stamp, frame), child_frame_id=child)
     message.pose.pose = conversion.pose(event.odom_T_body)
-    if previous and (seconds := event.stamp - previous.stamp) > 0:
-        step = np.linalg.solve(previous.odom_T_body, event.odom_T_body)
-        turn = Rotation.from_matrix(step[:3, :3]).as_rotvec()
-        message.twist.twist.linear = conversion.vector(step[:3, 3] / seconds)
-        message.twist.twist.angular = conversion.vector(turn / seconds)
-        if event.step_covariance is not None:
-            translation_first = np.roll(event.step_covariance, 3, axis=(0, 1))
-            message.twist.covariance = translation_first.ravel() / seconds**2
+    linear, angular, covariance = twist(event, previous)
+    message.twist.twist.linear = conversion.vector(linear)
+    message.twist.twist.angular = conversion.vector(angular)
+    message.twist.covariance = covariance.ravel()
     return message
 
 

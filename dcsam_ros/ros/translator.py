@@ -6,23 +6,20 @@ from typing import Any
 import numpy as np
 
 from dcsam_ros.arrays import Transform
-from dcsam_ros.errors import InputError
 from dcsam_ros.io.calibration import projection_matrix
+from dcsam_ros.io.encoding import LEFT_FRAME, check_stamp, stereo_views
 from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, StereoEvent
 from dcsam_ros.ros import conversion, sensor_messages
-
-_MAX_STAMP = 2**31
 
 
 class Translator:
     def __init__(self, optical_axes: bool) -> None:
-        self._body = "camera_gray_left" if optical_axes else "base_link"
+        self._body = LEFT_FRAME if optical_axes else "base_link"
         self._previous: OdometryEvent | None = None
         self._mounting: Transform | None = None
 
     def messages(self, event: Event) -> Iterator[tuple[str, Any]]:
-        if not 0 <= event.stamp < _MAX_STAMP:
-            raise InputError(f"ROS cannot carry the time {event.stamp:g} s; it must be 0 to 2^31")
+        check_stamp(event.stamp)
         if isinstance(event, OdometryEvent):
             yield "odom", sensor_messages.odometry(event, self._previous, "odom", self._body)
             self._previous = event
@@ -33,10 +30,9 @@ class Translator:
 
     def _images(self, event: StereoEvent) -> Iterator[tuple[str, Any]]:
         camera = event.stereo.left
-        left, right = projection_matrix(camera), projection_matrix(camera, event.stereo.baseline)
-        right[0, 2] -= event.stereo.disparity_offset
-        for side, pixels, projection in (("left", event.left, left), ("right", event.right, right)):
-            header = conversion.header(event.stamp, f"camera_gray_{side}")
+        views = zip(("left", "right"), stereo_views(event), strict=True)
+        for side, (frame, pixels, projection) in views:
+            header = conversion.header(event.stamp, frame)
             yield f"{side}/camera_info", sensor_messages.camera_info(header, camera, projection)
             yield f"{side}/image_rect", sensor_messages.image(header, pixels)
 

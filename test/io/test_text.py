@@ -154,6 +154,6 @@ def test_a_failed_write_leaves_the_old_file_and_no_scratch(tmp_path):
 
 def test_a_pipe_or_device_is_written_to_and_not_replaced(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
-    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+    with os.fdopen(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
         write_text(pipe, "through")
         assert (reader.read(), pipe.is_fifo()) == ("through", True)
