@@ -1,6 +1,8 @@
 """The `dcsam` command: picks a subcommand, and turns errors into one line."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -25,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     # The matrices are small: further BLAS threads only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Python's last search for garbage would take 0.2 s, to free what the exit frees anyway.
+    atexit.register(gc.freeze)
     logger, handler = logging.getLogger("dcsam_ros"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("dcsam: warning: %(message)s"))
     handler.setLevel(logging.WARNING)
@@ -41,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     finally:
         logger.removeHandler(handler)
+        gc.unfreeze()
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:

@@ -3,14 +3,16 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 
+from dcsam_ros import perception
 from dcsam_ros.errors import DcsamError, InputError
 from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.logs import Log
 from dcsam_ros.io.stamps import StampOrder
-from dcsam_ros.perception import DepthSettings, ObjectLocator, PerceptionConfig, StereoPipeline
+from dcsam_ros.perception import DepthSettings, PerceptionConfig
 from dcsam_ros.slam import Detection, Result, SemanticSlam
 
 _logger = logging.getLogger(__name__)
@@ -51,13 +53,16 @@ class Mapping:
     """One run of the estimator, with perception in front of it where the input has images."""
 
     def __init__(
-        self, source: Source, slam: SemanticSlam, perception: PerceptionConfig, depth: DepthSettings
+        self, source: Source, slam: SemanticSlam, config: PerceptionConfig, depth: DepthSettings
     ) -> None:
         self.slam = slam
         self.recording = Recording() if source.has_images else None
-        self._source, self._perception = source, perception
-        self._locator = ObjectLocator(depth)
-        self._pipeline: StereoPipeline | None = None
+        self._source, self._config, self._depth = source, config, depth
+        self._pipeline: perception.StereoPipeline | None = None
+
+    @cached_property
+    def _locator(self) -> "perception.ObjectLocator":
+        return perception.ObjectLocator(self._depth)
 
     @property
     def detection_count(self) -> int:
@@ -67,7 +72,7 @@ class Mapping:
         """Use an event, or count it as dropped."""
         if isinstance(event, StereoEvent) and self._pipeline is None:
             # Outside the guard below: a model that does not load is not a fault of one frame.
-            self._pipeline = StereoPipeline(event.stereo, self._perception)
+            self._pipeline = perception.StereoPipeline(event.stereo, self._config)
         try:
             if isinstance(event, OdometryEvent):
                 self.slam.add_odometry(event.stamp, event.odom_T_body, event.step_covariance)

@@ -1,6 +1,7 @@
 """`dcsam run`: SLAM without ROS on a log, a KITTI folder or a bag."""
 
 import argparse
+import gc
 import signal
 import threading
 from collections.abc import Iterator
@@ -35,6 +36,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         group.add_argument(option, default="", metavar="TOPIC", help=rule.description)
 
 
+@contextmanager
+def _collecting(enabled: bool) -> Iterator[None]:
+    """Loading and saving make many objects and no garbage, so searching for it is wasted there."""
+    before = gc.isenabled()
+    (gc.enable if enabled else gc.disable)()
+    try:
+        yield
+    finally:
+        (gc.enable if before else gc.disable)()
+
+
+@_collecting(False)
 def run(args: argparse.Namespace) -> int:
     # GTSAM and SciPy load here, so that --help answers at once.
     from dcsam_ros.cli.mapping import Mapping, map_events
@@ -63,6 +76,7 @@ def run(args: argparse.Namespace) -> int:
     def start() -> Mapping:
         return Mapping(source, SemanticSlam(config, saved, args.localize), perception, node.depth)
 
+    @_collecting(False)
     def save(mapping: Mapping, earlier_runs: int) -> None:
         folder = args.out / f"run-{earlier_runs + 1}" if earlier_runs else args.out
         if mapping.recording and mapping.slam.counts["odometry"]:
@@ -89,7 +103,8 @@ def run(args: argparse.Namespace) -> int:
         if source.has_images and (args.out / "log").resolve() == source.path.resolve():
             raise InputError(f"{source.path}: the saved log would replace this input's files")
         make_folder(args.out)
-        with _deferred_interrupt() as interrupted:
+        gc.freeze()  # the modules and the input stay to the end
+        with _collecting(True), _deferred_interrupt() as interrupted:
             events = takewhile(lambda _: not interrupted.is_set(), with_progress(source))
             map_events(source, events, start, save)
     return INTERRUPTED if interrupted.is_set() else 0

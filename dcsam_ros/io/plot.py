@@ -1,5 +1,6 @@
 """map.png: trajectories, landmarks and loop closures, seen from above."""
 
+import math
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -8,7 +9,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
-from matplotlib.transforms import ScaledTranslation
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.io.atomic import replacing
@@ -25,12 +25,13 @@ _SIGMAS_95 = 2.4477  # sqrt of chi-squared with two degrees of freedom
 _MAX_ELLIPSES = 150
 _MAX_PATH_POINTS = 20_000
 _WIDTH_INCHES = 7.0
+_LEGEND_COLUMNS = 3
 
 
 def draw_map(result: Result, path: Path, truth: Array | None = None) -> None:
     """Draw in the estimate's frame. The truth is laid on the estimate by a rigid fit."""
     page, names = view_from_above(result.trajectory)
-    figure = Figure(layout="constrained")
+    figure = Figure()
     axes = figure.add_subplot()
 
     def draw_path(poses: Array, name: str, **style: object) -> None:
@@ -115,16 +116,19 @@ def _draw_closures(axes: Axes, world: SemanticMap, page: Array) -> None:
 
 def _finish(figure: Figure, axes: Axes, names: tuple[str, str]) -> None:
     width, height = np.nan_to_num(axes.dataLim.size, posinf=0, neginf=0).clip(1e-3)
-    figure.set_size_inches(_WIDTH_INCHES, 1.2 + np.clip(6.2 * height / width, 2.0, 7.0))
+    # Margins in inches. A layout engine would find them by drawing everything twice.
+    entries = len(axes.get_legend_handles_labels()[0])
+    below = 0.65 + 0.19 * math.ceil(entries / _LEGEND_COLUMNS)
+    tall = below + 0.15 + np.clip(6.2 * height / width, 2.0, 7.0)
+    figure.set_size_inches(_WIDTH_INCHES, tall)
+    figure.subplots_adjust(left=0.14, right=0.97, bottom=below / tall, top=1 - 0.2 / tall)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set(xlabel=f"{names[0]} (m)", ylabel=f"{names[1]} (m)", axisbelow=True)
     axes.margins(0.05)
     axes.grid(color="#eeeeee", linewidth=0.5)
     axes.tick_params(labelsize=9)
     axes.spines[["top", "right"]].set_visible(False)
-    if axes.get_legend_handles_labels()[0]:
-        below = axes.transAxes + ScaledTranslation(0, -0.45, figure.dpi_scale_trans)
-        legend = axes.legend(loc="upper center", ncols=3, frameon=False, fontsize=9)
-        legend.set_bbox_to_anchor((0.5, 0.0), below)
+    if entries:
+        legend = figure.legend(loc="lower center", ncols=_LEGEND_COLUMNS, frameon=False, fontsize=9)
         for text in legend.get_texts():
             text.set_parse_math(False)  # class names are not formulas

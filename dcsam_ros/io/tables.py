@@ -96,7 +96,10 @@ class Table:
         if self.header.count(column) > 1:
             raise InputError(f"{self.path}: there are two columns named {column}")
         index = self.header.index(column)
-        return [unicodedata.normalize("NFKC", row[index]).strip() for row in self.rows]
+        cells = [row[index] for row in self.rows]
+        if not "".join(cells).isascii():
+            cells = [unicodedata.normalize("NFKC", cell) for cell in cells]
+        return list(map(str.strip, cells))
 
 
 def read_table(path: str | Path, required: Sequence[str]) -> Table:

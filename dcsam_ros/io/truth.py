@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation, Slerp
 
 from dcsam_ros.arrays import Array, Transform
@@ -50,7 +49,7 @@ def _interpolate(stamps: Array, poses: Array, wanted: Array) -> Array:
     wanted = wanted.clip(stamps[0], stamps[-1])
     result = np.tile(np.eye(4), (len(wanted), 1, 1))
     result[:, :3, :3] = Slerp(stamps, Rotation.from_matrix(poses[:, :3, :3]))(wanted).as_matrix()
-    result[:, :3, 3] = make_interp_spline(stamps, poses[:, :3, 3], k=1)(wanted)
+    result[:, :3, 3] = np.transpose([np.interp(wanted, stamps, x) for x in poses[:, :3, 3].T])
     return result
 
 

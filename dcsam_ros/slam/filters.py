@@ -93,11 +93,8 @@ class Filters:
     def compare(self, sightings: Sightings) -> Innovations:
         rows = self._neighbours(sightings.points)
         state = self.state.take(rows, axis=0)
-        position, height, depth = (
-            state[..., POSITION],
-            state[..., HEIGHT, None],
-            state[..., DEPTH, None],
-        )
+        position = state[..., POSITION]
+        height, depth = state[..., HEIGHT, None], state[..., DEPTH, None]
         from_box = np.array(sightings.from_box, dtype=float)[:, None, None]
         by_height, by_depth = self._by_shared_errors(position - sightings.origin, from_box)
         residual = sightings.points[:, None] - (position + by_height * height + by_depth * depth)

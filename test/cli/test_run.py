@@ -1,5 +1,6 @@
 """The run, simulate and export commands, as a user calls them."""
 
+import gc
 import importlib.util
 import json
 import os
@@ -61,6 +62,20 @@ def test_a_run_writes_every_output(town):
     assert np.loadtxt(out / "trajectory.txt").shape == (120, 8)
     rows = (out / "associations.csv").read_text().splitlines()
     assert len(rows) == 1 + read_log(log).detection_count
+
+
+def test_a_log_loads_only_what_it_needs(town, tmp_path):
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "run", town[0], "--out", tmp_path]
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {line.rpartition("|")[2].strip() for line in report.splitlines()}
+    assert "gtsam" in loaded
+    assert not loaded & {"cv2", "rosbags", "tqdm", "scipy.interpolate", "matplotlib.pyplot"}
+
+
+def test_a_run_leaves_the_garbage_collector_as_it_was(town, tmp_path):
+    for source, status in ((town[0], 0), (tmp_path / "missing", 1)):
+        assert dcsam("run", source, "--out", tmp_path) == status
+        assert (gc.isenabled(), gc.get_freeze_count()) == (True, 0)
 
 
 def test_the_errors_are_those_of_the_scoring_tool(town, shared):
