@@ -52,9 +52,10 @@ format: $(DONE)-dev
 docs: $(DONE)-package
 	$(BIN)/python tools/settings_tables.py
 
+# Without Debian's python3-venv, venv fails half way; the next make must not take that as done.
 $(BIN)/python:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: make PYTHON=...')"
-	$(PYTHON) -m venv $(if $(HAS_ROS),--system-site-packages) .venv
+	$(PYTHON) -m venv $(if $(HAS_ROS),--system-site-packages) .venv || { rm -f $@; exit 1; }
 
 $(DONE)-package: setup.py | $(BIN)/python
 	@echo "Installing dcsam_ros into .venv."

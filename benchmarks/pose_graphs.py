@@ -171,6 +171,8 @@ def main():
     parser.add_argument("--limit", type=int, default=45, help="CPU seconds for one run")
     parser.add_argument("--plot", type=Path, help="where to draw error and time")
     args = parser.parse_args()
+    if not (graphs := args.shared / "data" / "graphs").is_dir():
+        raise SystemExit(f"this benchmark needs the real data in {graphs}")
     args.methods = [OURS, *args.peers]
     print(
         "Median ATE, median CPU time (seeds). A peer stops at the first share that is too slow.\n"

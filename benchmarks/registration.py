@@ -37,7 +37,9 @@ def main():
     )
     parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
-    dragon = read_cloud(args.shared / "data" / "clouds" / "dragon1.xyz")
+    if not (path := args.shared / "data" / "clouds" / "dragon1.xyz").is_file():
+        raise SystemExit(f"this benchmark needs the real data in {path}")
+    dragon = read_cloud(path)
     print("| turned by | method | worst error of an entry | median time |\n|---|---|---|---|")
     for degrees in (3, 10):
         results = {"register_clouds": [], "Open3D": []}
