@@ -1,7 +1,6 @@
 """Batch alternating minimisation with guaranteed descent (section IV-A), and marginals (IV-C)."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Literal
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.solver.errors import SolverError, names, translated, unconstrained
+from dcsam_ros.solver.errors import SolverError, explained, names, unconstrained
 from dcsam_ros.solver.factors import CustomHybridFactor, Discrete
 from dcsam_ros.solver.graph import Factors, HybridGraph, Swaps, as_list, require_values
 from dcsam_ros.solver.options import SolverOptions
@@ -66,13 +65,13 @@ class Estimate:
         for key in keys:
             if key not in constrained:
                 raise unconstrained(key)
-        with _explained():
+        with explained():
             return np.array(marginals.jointMarginalCovariance(keys).fullMatrix())
 
     @cached_property
     def _laplace(self) -> tuple[gtsam.Marginals, set[int]]:
         graph = self._active_graph()
-        with _explained():
+        with explained():
             return gtsam.Marginals(graph, self.values), set(graph.keyVector())
 
     def _active_graph(self) -> gtsam.NonlinearFactorGraph:
@@ -116,7 +115,7 @@ class Solution(Estimate):
                 break
         if self._options.require_constrained:
             # Damping hides a singular system, so eliminate once without it.
-            with _explained():
+            with explained():
                 self._active_graph().linearize(self.values).optimize()
 
     def _continuous_step(self) -> bool:
@@ -130,7 +129,7 @@ class Solution(Estimate):
         parameters.setAbsoluteErrorTol(1e-12)
         parameters.setlambdaInitial(1e-8)
         parameters.setlambdaUpperBound(1e12)
-        with _explained():
+        with explained():
             start = self.values.extract(graph.keyVector())
             optimizer = gtsam.LevenbergMarquardtOptimizer(graph, start, parameters)
             # Levenberg-Marquardt takes only steps that lower the error.
@@ -148,11 +147,3 @@ def solve(
     solution = Solution(factors, gtsam.Values() if values is None else values, guess, options)
     solution._descend()
     return solution
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        raise translated(error) from error

@@ -1,5 +1,6 @@
 """The continuous subproblem (equation 8b) in iSAM2, which sees only the active factors."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
@@ -7,20 +8,24 @@ import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.solver.errors import SolverError, names, unconstrained
+from dcsam_ros.solver.descent import descend
+from dcsam_ros.solver.errors import SolverError, explained, names, unconstrained
 from dcsam_ros.solver.factors import Factor
 from dcsam_ros.solver.graph import Swaps
 from dcsam_ros.solver.options import SolverOptions
 
 # In thresholds.
 _FINE_STEP = 0.1
+# iSAM2 takes quadratic time to undo the elimination of many variables, so a batch solve does those.
+_MAX_INCREMENTAL = 5000
+# So does it when this many steps have been longer than the one before.
+_MAX_SETBACKS = 2
 
 
 class ContinuousGraph:
     """iSAM2, the variables that no active factor involves, and a record of what has moved."""
 
     def __init__(self, options: SolverOptions) -> None:
-        self.isam = gtsam.ISAM2(_parameters(options))
         self.updates = 0
         # Variables of inactive components wait here, for iSAM2 cannot hold them.
         self._parked = gtsam.Values()
@@ -31,6 +36,8 @@ class ContinuousGraph:
         self._uses: Counter[int] = Counter()
         self._limits: dict[int, Array] = {}
         self._touched: set[int] = set()
+        self._marked = 0  # variables that the last update changed or linearised
+        self._start_isam()
 
     def insert(self, values: gtsam.Values) -> None:
         limits = self._options.relinearize_threshold
@@ -59,10 +66,13 @@ class ContinuousGraph:
         return values
 
     def covariance(self, keys: Sequence[int]) -> Array:
-        for key in keys:
-            if key not in self._uses:
-                raise unconstrained(key)
-        return np.array(self.isam.jointMarginalCovariance(keys).fullMatrix())
+        with explained():
+            return np.array(self.isam.jointMarginalCovariance(self._active(keys)).fullMatrix())
+
+    def linearized(self, keys: Sequence[int]) -> tuple[gtsam.GaussianFactorGraph, gtsam.Values]:
+        with explained():
+            joint = self.isam.joint(self._active(keys), gtsam.EliminateQR)
+        return joint, self._linearization_point.extract(keys)
 
     def exchange(self, swaps: Swaps) -> bool:
         """Swap factors and take a Gauss-Newton step. Return whether the step was long."""
@@ -103,15 +113,28 @@ class ContinuousGraph:
 
         A `thorough` iteration linearises everything, and the last step must be far shorter.
         """
-        parameters = gtsam.ISAM2UpdateParams()
-        parameters.forceFullSolve = thorough
+        if thorough:
+            return self._descend(self.isam.calculateEstimate(), _FINE_STEP)
+        last, setbacks = math.inf, 0
         for _ in range(self._options.max_continuous_iterations):
-            result = self.isam.update(gtsam.NonlinearFactorGraph(), gtsam.Values(), parameters)
+            if self._marked > _MAX_INCREMENTAL or setbacks == _MAX_SETBACKS:
+                return self._descend(self._scored.extract(list(self._uses)), 1.0)
+            result = self.isam.update()
             if result.getMarkedKeys().empty():
                 return True
-            if self._longest_step(result) <= _FINE_STEP and thorough:
-                return True
+            step = self._longest_step(result)
+            setbacks += step > max(last, self._options.settle_ratio)
+            last = step
         return False
+
+    def eliminate_last(self, keys: Sequence[int]) -> None:
+        """Bring these variables to the root of the Bayes tree."""
+        groups, listed = gtsam.KeyGroupMap(), gtsam.KeyList()
+        for key in self._active(keys):
+            groups.insert2(key, 1)
+            listed.push_back(key)
+        nothing = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        self._longest_step(self.isam.update(*nothing, [], groups, extraReelimKeys=listed))
 
     def take_moved(self) -> tuple[list[int], gtsam.Values]:
         """Return the variables that have moved since they were scored, and all that may have."""
@@ -126,10 +149,43 @@ class ContinuousGraph:
         self._scored.update(now.extract(moved))
         return moved, now
 
+    def _start_isam(self) -> None:
+        self.isam = gtsam.ISAM2(_parameters(self._options))
+        # A view of iSAM2's own values. While it lives, a Python factor is handed this very object;
+        # otherwise GTSAM's wrapper would copy all values for each call.
+        self._linearization_point = self.isam.getLinearizationPoint()
+
+    def _descend(self, start: gtsam.Values, tolerance: float) -> bool:
+        """Solve in batch until a step is below `tolerance` thresholds, and start iSAM2 afresh."""
+        graph, keys, options = gtsam.NonlinearFactorGraph(), list(self._uses), self._options
+        if not keys:
+            return True
+        for factors, slots in self._slots.values():
+            slots[:] = range(graph.size(), graph.size() + len(factors))
+            for factor in factors:
+                graph.push_back(factor)
+        values, converged = descend(
+            graph,
+            start,
+            lambda step: bool(self._in_thresholds(keys, step).max() <= tolerance),
+            options.max_continuous_iterations,
+            options.use_qr,
+        )
+        self._start_isam()
+        self._longest_step(self.isam.update(graph, values))
+        return converged
+
+    def _active(self, keys: Sequence[int]) -> Sequence[int]:
+        for key in keys:
+            if key not in self._uses:
+                raise unconstrained(key)
+        return keys
+
     def _longest_step(self, result: gtsam.ISAM2Result) -> float:
         self.updates += 1
         keys = [key for key in result.getMarkedKeys() if key in self._uses]
         self._touched.update(keys)
+        self._marked = len(keys)
         return float(self._in_thresholds(keys, self.isam.getDelta()).max()) if keys else 0.0
 
     def _in_thresholds(self, keys: list[int], steps: gtsam.VectorValues) -> Array:
@@ -147,6 +203,8 @@ class ContinuousGraph:
 def _parameters(options: SolverOptions) -> gtsam.ISAM2Params:
     parameters = gtsam.ISAM2Params()
     parameters.relinearizeSkip = 1
+    # Otherwise each removed factor leaves a slot that every later reordering visits.
+    parameters.findUnusedFactorSlots = True
     parameters.setFactorization("QR" if options.use_qr else "CHOLESKY")
     steps = gtsam.ISAM2GaussNewtonParams()
     steps.setWildfireThreshold(options.wildfire_threshold)

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import gtsam
 
@@ -41,3 +42,11 @@ def finite_error(factor: gtsam.NonlinearFactor, values: gtsam.Values) -> float:
             "look for NaN in its measurement, its noise and the initial values"
         )
     return error
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise translated(error) from error

@@ -1,7 +1,7 @@
 """Incremental alternating minimisation (sections IV-A and IV-B)."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import gtsam
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.solver.continuous import ContinuousGraph
-from dcsam_ros.solver.errors import SolverError, finite_error, names, translated
+from dcsam_ros.solver.errors import SolverError, explained, finite_error, names, translated
 from dcsam_ros.solver.factors import Choice, CustomHybridFactor, Discrete, Factor
 from dcsam_ros.solver.graph import Factors, HybridGraph, as_list, keys_of, require_values
 from dcsam_ros.solver.options import SolverOptions
@@ -53,22 +53,24 @@ class Solver:
         values: gtsam.Values | None = None,
         remove: Factors = (),
         guess: Mapping[Discrete, int] | None = None,
+        focus: Iterable[int] = (),
     ) -> UpdateResult:
         """Add and remove factors, then alternate until no mode changes.
 
         `values` starts each new continuous variable. `remove` holds factor objects that were
         added before; variables left with no factor leave the problem. The modes in `guess` are
-        held until the continuous variables have converged on them. If the update raises, the
-        solver is as it was.
+        held until the continuous variables have converged on them. The variables in `focus` are
+        eliminated last, which makes their marginal cheap. If the update raises, the solver is as
+        it was.
         """
         added, removed = as_list(factors), as_list(remove)
         values = gtsam.Values() if values is None else values
         self._check(added, removed, values)
-        return self._apply(added, removed, values, guess or {}, thorough=False)
+        return self._apply(added, removed, values, guess or {}, list(focus), thorough=False)
 
     def converge(self) -> UpdateResult:
         """Alternate over the whole problem, including the small changes that updates pass over."""
-        return self._apply([], [], gtsam.Values(), {}, thorough=True)
+        return self._apply([], [], gtsam.Values(), {}, [], thorough=True)
 
     def estimate(self, keys: Iterable[int] | None = None) -> gtsam.Values:
         """Return these continuous variables, or all of them."""
@@ -94,9 +96,11 @@ class Solver:
 
     def covariance(self, *keys: int) -> Array:
         """Return the joint covariance in this order, given the modes (equation 15)."""
-        if not keys or len(self._known(keys)) < len(keys):
-            raise SolverError(f"a covariance needs distinct variables, not ({names(keys)})")
-        return self._continuous.covariance(keys)
+        return self._continuous.covariance(self._distinct(keys))
+
+    def linearized(self, *keys: int) -> tuple[gtsam.GaussianFactorGraph, gtsam.Values]:
+        """Return the joint marginal as a linear graph, and the values that it is linear about."""
+        return self._continuous.linearized(self._distinct(keys))
 
     def cost(self) -> float:
         """Return the objective. This visits every factor."""
@@ -112,6 +116,11 @@ class Solver:
             if key not in self._graph.uses:
                 raise SolverError(f"no factor involves variable {names([key])}")
         return distinct
+
+    def _distinct(self, keys: tuple[int, ...]) -> tuple[int, ...]:
+        if not keys or len(self._known(keys)) < len(keys):
+            raise SolverError(f"a covariance needs distinct variables, not ({names(keys)})")
+        return keys
 
     def _check(self, added: list[Factor], removed: list[Factor], values: gtsam.Values) -> None:
         """Catch the common mistakes while that still needs no rebuilding."""
@@ -139,6 +148,7 @@ class Solver:
         removed: list[Factor],
         values: gtsam.Values,
         guess: Mapping[Discrete, int],
+        focus: list[int],
         thorough: bool,
     ) -> UpdateResult:
         graph, estimates, visited = self._graph, [values], dict[Discrete, None]()
@@ -153,8 +163,16 @@ class Solver:
             self._continuous.insert(values)
             result = self._alternate(guess, thorough, estimates, visited)
             self._continuous.erase(unused)
+            if focus:
+                self._continuous.eliminate_last(focus)
         except BaseException as error:
-            self._rebuild()
+            again = self.options.qr_fallback and not self.options.use_qr
+            if again := again and isinstance(error, RuntimeError | SolverError):
+                self.options = replace(self.options, use_qr=True)
+            with explained():
+                self._rebuild()
+            if again:
+                return self._apply(added, removed, values, guess, focus, thorough)
             if type(error) is RuntimeError:
                 raise translated(error) from error
             raise

@@ -35,6 +35,8 @@ class SolverOptions:
     wildfire_threshold: float = 1e-4
     #: Factorise by QR: slower than Cholesky, but it bears worse conditioning.
     use_qr: bool = False
+    #: Where an update fails with Cholesky, go over to QR and try it again.
+    qr_fallback: bool = False
     #: Let a change reach this many coupled discrete variables in an update; None means all.
     discrete_window: int | None = None
 

@@ -14,6 +14,7 @@ from dcsam_ros.solver import (
     Solver,
     SolverError,
     SolverOptions,
+    residual_factor,
     semantic_bearing_range,
 )
 
@@ -345,3 +346,40 @@ def test_any_order_of_adding_and_removing_ends_at_a_local_optimum(seed):
         best = min(models.cost(present, values, m) for m in models.assignments(list(modes)))
         assert solver.cost() == pytest.approx(best)
         assert values.equals(models.optimum(present, start, modes), 1e-6)
+
+
+def test_a_linear_marginal_is_the_same_gaussian_wherever_the_focus_is():
+    chain = [prior(0, 0.0, 1.0), *(between(n, n + 1, 1.0, 1.0) for n in range(9))]
+    solver = solved(chain, scalars(range(10)))
+    for focus in ([], [2, 5], [9]):
+        solver.update(focus=focus)
+        linear, at = solver.linearized(2, 5)
+        information = linear.hessian(gtsam.Ordering([2, 5]))[0]
+        np.testing.assert_allclose(np.linalg.inv(information), [[3, 3], [3, 6]], atol=1e-9)
+        assert at.retract(linear.optimize()).atDouble(5) == pytest.approx(5)
+    with pytest.raises(SolverError, match="variable 77"):
+        solver.update(focus=[77])
+
+
+def test_gauss_newton_steps_that_run_away_are_damped():
+    # From 2 onwards, each undamped step on the arc tangent overshoots by more.
+    noise = gtsam.noiseModel.Unit.Create(1)
+    solver = solved([residual_factor(np.arctan, {0: float}, noise)], scalars([2.0]))
+    assert value(solver, 0) == pytest.approx(0, abs=0.01)
+
+
+def test_python_factors_are_not_handed_a_copy_of_all_values_each():
+    seen = []
+
+    def residual(factor, values, jacobians):
+        seen.append(values)  # kept alive, so that a copy cannot reuse an address
+        if jacobians is not None:
+            jacobians[0] = np.eye(1)
+        return np.array([values.atDouble(factor.keys()[0]) - 5])
+
+    noise = gtsam.noiseModel.Unit.Create(1)
+    factors = [gtsam.CustomFactor(noise, [key], residual) for key in range(100)]
+    solver = solved(factors, scalars([0.0] * 100))
+    solver.converge()
+    assert value(solver, 99) == pytest.approx(5)
+    assert len(set(map(id, seen))) < 10
