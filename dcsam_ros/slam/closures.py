@@ -8,9 +8,10 @@ import numpy as np
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.graph import Graph
 from dcsam_ros.slam.keyframes import Keyframe, Keyframes
-from dcsam_ros.slam.objects import MapObject, ObjectMap, Pair
+from dcsam_ros.slam.objects import ObjectMap
 from dcsam_ros.slam.patterns import MISS_PENALTY, PatternMatch
 from dcsam_ros.slam.results import LoopClosure
+from dcsam_ros.slam.visits import MapObject, Pair
 from dcsam_ros.solver import Component, Discrete, DiscreteFactor, HybridFactor
 
 ON = 1
@@ -127,7 +128,7 @@ class Closures:
 
     def _link(self, trial: Trial, pair: Pair) -> None:
         new, old = pair
-        links = [self._objects.link(visit, old) for visit in new.visits]
+        links = [self._objects.link(visit, old) for visit in self._objects.live_visits(new)]
         # Off costs what links that fit would cost, so only a misfit speaks against the closure.
         normaliser = 1.5 * np.log(2 * np.pi * self._config.sightings.shared_sigma**2)
         off = Component([], len(links) * (normaliser + LINK_ALLOWANCE))

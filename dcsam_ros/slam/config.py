@@ -10,9 +10,12 @@ MAX_CLASSES = 1000
 
 @dataclass(frozen=True)
 class KeyframeConfig(Settings):
-    interval: float = setting(0.5, "Seconds between map updates.")
+    interval: float = setting(1.0, "Seconds between map updates.")
     min_distance: float = setting(0.5, "Metres of travel that make an update a new keyframe.")
     min_angle: float = setting(0.1, "Radians of turning that make an update a new keyframe.")
+    window: float = setting(
+        1.25, "Travel that stays in the live graph, in pattern lengths; 0 keeps the whole drive."
+    )
 
 
 @dataclass(frozen=True)

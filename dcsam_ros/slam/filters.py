@@ -17,7 +17,8 @@ from scipy.spatial.distance import cdist
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import IDENTITY, transposed
-from dcsam_ros.slam.odometry import BIAS_SIZE, bias_jacobian, point_jacobian
+from dcsam_ros.slam.graph import BIAS_SIZE
+from dcsam_ros.slam.odometry import bias_jacobian, point_jacobian
 from dcsam_ros.slam.sightings import Sightings
 
 PARKED, MOVING, SUMMARY = range(3)

@@ -7,21 +7,16 @@ import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.slam.atlas import Atlas
+from dcsam_ros.slam.backbone import Backbone, anchor
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import inverse, rotated, widest_sigma
-from dcsam_ros.slam.graph import Graph, bias_key, pose_key
+from dcsam_ros.slam.graph import BIAS_SIZE, Graph, bias_key, pose_key
 from dcsam_ros.slam.level import Level
-from dcsam_ros.slam.odometry import (
-    BIAS_SIZE,
-    MIN_SIGMA,
-    Correction,
-    bias_jacobian,
-    odometry_factor,
-    step_covariance,
-)
+from dcsam_ros.slam.odometry import Correction, Step, bias_jacobian, step_covariance
 from dcsam_ros.slam.saved import SavedMap
 from dcsam_ros.slam.sequencer import Frame
-from dcsam_ros.slam.stretch import STRETCH_KEYFRAMES, Stretch
+from dcsam_ros.slam.stretch import STRETCH_KEYFRAMES, STRETCH_METRES, Stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,25 +39,19 @@ class Start:
     parent: int
 
 
-def anchor(
-    keyframe: int, world_T_body: Transform, covariance: Array | None = None
-) -> gtsam.PriorFactorPose3:
-    noise = gtsam.noiseModel.Gaussian.Covariance(
-        MIN_SIGMA**2 * np.eye(6) if covariance is None else covariance
-    )
-    return gtsam.PriorFactorPose3(pose_key(keyframe), gtsam.Pose3(world_T_body), noise)
-
-
 class Keyframes:
     """Adds a pose to the graph whenever the robot has moved enough."""
 
-    def __init__(self, config: Config, graph: Graph, frame: Frame, start: Start | None) -> None:
+    def __init__(
+        self, config: Config, graph: Graph, atlas: Atlas, frame: Frame, start: Start | None
+    ) -> None:
         self._config = config
         self._graph = graph
+        self._atlas = atlas
         self.base = base = start.map if start else SavedMap.empty(config.objects.classes)
         self.fixed = bool(start and start.fixed)
         self.first = first = len(base["keyframes"])  # of this session
-        self.steps: list[tuple[Any, ...]] = []  # this session's rows of that table
+        self.backbone = backbone = Backbone(graph, first if self.fixed else 0)
         self.all = [
             Keyframe(index, row["stamp"], row["travelled"], row["odom_T_body"], frame.reported)
             for index, row in enumerate(base["keyframes"])
@@ -73,17 +62,21 @@ class Keyframes:
         world_T_body = start.world_T_odom @ frame.odom_T_body if start else frame.odom_T_body
         self.world_T_newest = gtsam.Pose3(world_T_body)  # predicted until the graph is solved
         graph.insert(pose_key(first), self.world_T_newest)
-        self.level = Level(config.odometry.slope_sigma, graph, first, world_T_body[:3, :3])
+        self.level = Level(config.odometry.slope_sigma, first, world_T_body[:3, :3])
         self.stretches = [
             Stretch(len(base["stretches"]), config.odometry, graph, self.level, not self.fixed)
         ]
+        self._stretch_began = self.newest
+        if start:
+            backbone.restore(base, start.fixed)
         if start and not start.fixed:
             step = inverse(base["keyframes"]["world_T_body"][start.parent]) @ world_T_body
-            self._connect(
-                start.parent, gtsam.Pose3(step), start.covariance, np.zeros((6, BIAS_SIZE))
+            unbiased = np.zeros((6, BIAS_SIZE))
+            backbone.add_step(
+                Step(start.parent, first, self.stretch.number, step, start.covariance, unbiased)
             )
         else:
-            graph.add(anchor(first, world_T_body, start.covariance if start else None))
+            backbone.add_prior(anchor(first, world_T_body, start.covariance if start else None))
         self._origin = base["keyframes"]["world_T_body"][0, :3, 3] if first else world_T_body[:3, 3]
 
     @property
@@ -99,6 +92,14 @@ class Keyframes:
     def stretch(self) -> Stretch:
         return self.stretches[-1]
 
+    @property
+    def priors(self) -> list[Any]:
+        """The factors on single variables: anchors, and what is known of each stretch."""
+        return [
+            *self.backbone.priors,
+            *(prior for stretch in self.stretches for prior in stretch.priors),
+        ]
+
     def advance(self, frame: Frame) -> None:
         """Make this frame a keyframe, unless the robot stands still."""
         last, rule = self.newest, self._config.keyframes
@@ -113,7 +114,12 @@ class Keyframes:
             distance += self._config.closure.pattern_length + self._config.closure.min_loop
         sensitivity = bias_jacobian(step, self._config.odometry)
         bias = self._graph.vector(bias_key(self.stretch.number))
-        if last.index - self.first >= STRETCH_KEYFRAMES * len(self.stretches):
+        began = self._stretch_began
+        if (
+            last.index - began.index >= STRETCH_KEYFRAMES
+            or last.travelled - began.travelled >= STRETCH_METRES
+        ):
+            self._stretch_began = last
             settings = self._config.odometry, self._graph, self.level, not self.fixed
             self.stretches.append(Stretch(self.stretch.number + 1, *settings, before=self.stretch))
         self.world_T_newest = self._graph.pose(last.index).compose(step).expmap(sensitivity @ bias)
@@ -127,18 +133,16 @@ class Keyframes:
             )
         )
         self._graph.insert(pose_key(self.newest.index), self.world_T_newest)
-        self._connect(last.index, step, covariance, sensitivity)
-        self.level.add(self.newest.index, step, self.stretch.number)
-
-    def noise_after(self, keyframe: int) -> Array:
-        """The summed covariances of this session's steps that end after a keyframe."""
-        return sum(
-            (noise for _, end, _, _, noise, _ in self.steps if end > keyframe), np.zeros((6, 6))
+        index, number = self.newest.index, self.stretch.number
+        self.backbone.add_step(
+            Step(last.index, index, number, step.matrix(), covariance, sensitivity)
         )
+        for slope in self.level.add(index, step, number):
+            self.backbone.add_slope(slope)
 
     def covariance(self) -> Array:
         """Of the newest keyframe: rotation first, in its body frame."""
-        return self._graph.solver.covariance(pose_key(self.newest.index))
+        return self._graph.covariance(pose_key(self.newest.index))
 
     @property
     def scale_variance(self) -> float:
@@ -165,23 +169,15 @@ class Keyframes:
 
     def pose(self, keyframe: int) -> Transform:
         """`world_T_body`, which for the newest keyframe may be a prediction."""
+        if keyframe < self.backbone.oldest:
+            return self._atlas.poses([keyframe])[0]
         newest = keyframe == self.newest.index
         return (self.world_T_newest if newest else self._graph.pose(keyframe)).matrix()
 
     def poses(self) -> Array:
         """`world_T_body` of each keyframe, but for the newest if the solver has refused it."""
         known = self.first if self.fixed else 0
-        keys = [pose_key(keyframe.index) for keyframe in self.all[known:]]
-        keys = keys if keys[-1] in self._graph.solver else keys[:-1]
-        values = self._graph.solver.estimate(keys)
-        solved = np.reshape([values.atPose3(key).matrix() for key in keys], (-1, 4, 4))
-        return np.concatenate([self.base["keyframes"]["world_T_body"][:known], solved])
-
-    def _connect(
-        self, start: int, step: gtsam.Pose3, covariance: Array, sensitivity: Array
-    ) -> None:
-        """Tie the newest keyframe to an earlier one."""
-        end = self.newest.index
-        keys = pose_key(start), pose_key(end), bias_key(self.stretch.number)
-        self._graph.add(odometry_factor(keys, step, covariance, sensitivity))
-        self.steps.append((start, end, self.stretch.number, step.matrix(), covariance, sensitivity))
+        end = len(self.all) - (pose_key(self.newest.index) not in self._graph.solver)
+        saved = self.base["keyframes"]["world_T_body"][:known]
+        thinned = self._atlas.poses(range(known, self.backbone.oldest))
+        return np.concatenate([saved, thinned, self._graph.poses(range(self.backbone.oldest, end))])

@@ -4,12 +4,14 @@ Loops hardly show a drift in pitch, which bends the map into a bowl. No axis is 
 the vehicle's own is the one that it turns about, and the world's is estimated.
 """
 
+from typing import NamedTuple
+
 import gtsam
 import numpy as np
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.geometry import skew
-from dcsam_ros.slam.graph import Graph, pose_key, tilt_key
+from dcsam_ros.slam.graph import pose_key, tilt_key
 
 SPACING = 100.0  # metres after which a road's slope is a new one
 # The turning axis is known once the squared turns sum to this, and dwarf the other rotations.
@@ -18,32 +20,45 @@ MIN_TURNING, DOMINANCE = 0.1, 10.0
 TILT_SIGMAS = np.array([0.02, 0.02, 0.2, 0.2])
 
 
+class Slope(NamedTuple):
+    """The prior on one keyframe. It begins with a row of the table `levels`."""
+
+    keyframe: int
+    stretch: int
+    sigma: float
+    body_axes: Array
+    world_axes: Array
+
+    def factor(self) -> gtsam.CustomFactor:
+        keys = pose_key(self.keyframe), tilt_key(self.stretch)
+        return level_factor(keys, self.body_axes, self.world_axes, self.sigma)
+
+    def moved(self, keyframe: int, new_T_old: Transform) -> "Slope":
+        return self._replace(keyframe=keyframe, body_axes=new_T_old[:3, :3] @ self.body_axes)
+
+
 class Level:
-    def __init__(self, sigma: float, graph: Graph, first: int, world_R_first: Array) -> None:
+    def __init__(self, sigma: float, first: int, world_R_first: Array) -> None:
         # Two level axes, then up; zero until the vehicle has turned enough.
         self.body_axes = self.world_axes = np.zeros((3, 3))
-        self.rows: list[tuple[int, int, float]] = []  # of the table `levels`
         self._sigma = sigma
-        self._graph = graph
         self._world_R_first = world_R_first
         self._turning = np.zeros((3, 3))
         self._waiting = [first]
         self._travelled = 0.0
 
-    def add(self, keyframe: int, step: gtsam.Pose3, stretch: int) -> None:
-        """Take a new keyframe and the motion that led to it."""
+    def add(self, keyframe: int, step: gtsam.Pose3, stretch: int) -> list[Slope]:
+        """Take a new keyframe and the motion that led to it, and return the priors now due."""
         if self._sigma == 0:
-            return
+            return []
         self._travelled += float(np.linalg.norm(step.translation()))
         if self._travelled >= SPACING:
             self._travelled = 0.0
             self._waiting.append(keyframe)
-        if self.rows or self._find_axes(gtsam.Rot3.Logmap(step.rotation())):
-            for waiting in self._waiting:
-                keys = pose_key(waiting), tilt_key(stretch)
-                self._graph.add(level_factor(keys, self.body_axes, self.world_axes, self._sigma))
-                self.rows.append((waiting, stretch, self._sigma))
-            self._waiting = []
+        if not (self.body_axes.any() or self._find_axes(gtsam.Rot3.Logmap(step.rotation()))):
+            return []
+        due, self._waiting = self._waiting, []
+        return [Slope(k, stretch, self._sigma, self.body_axes, self.world_axes) for k in due]
 
     def _find_axes(self, turn: Array) -> bool:
         self._turning += np.outer(turn, turn)

@@ -32,6 +32,16 @@ class Marginal:
         spread = own[:queries, None] + own - cross - transposed(cross)
         return self.means - self.means[:queries, None], spread + 1e-9 * np.eye(3)
 
+    def gated(self, possible: NDArray[np.bool_], max_sigma: float = np.inf) -> NDArray[np.bool_]:
+        """The possible pairs (Q x N) that `search` might accept, and no wider than `max_sigma`."""
+        offsets, spread = (part[possible] for part in self.gaps(len(possible)))
+        variances, axes = np.linalg.eigh(spread)
+        distances = ((offsets[:, None] @ axes)[:, 0] ** 2 / variances).sum(axis=1)
+        kept = possible.copy()
+        # Other pairs can move this one into its gate, so that is taken twice as large.
+        kept[possible] = (distances < 2 * GATE) & (variances[:, -1] <= max_sigma**2)
+        return kept
+
 
 @dataclass(frozen=True, eq=False)
 class Hypotheses:

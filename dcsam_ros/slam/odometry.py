@@ -1,6 +1,7 @@
 """The odometry's error model: noise that grows with motion, and a steady bias."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import gtsam
 import numpy as np
@@ -8,11 +9,10 @@ import numpy as np
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import OdometryConfig
 from dcsam_ros.slam.geometry import inverse, sizes, skew
+from dcsam_ros.slam.graph import BIAS_SIZE, bias_key, pose_key
 
-# Drift per metre (3), turn gain, scale and misalignment (3), each in units of its prior sigma.
-BIAS_SIZE = 8
 SCALE = 4
-# The part of it that shows without a loop: scale and misalignment.
+# The part of the bias that shows without a loop: scale and misalignment.
 LOCAL_BIAS = slice(SCALE, BIAS_SIZE)
 # Keeps a step with no motion from becoming a hard constraint.
 MIN_SIGMA = 1e-4
@@ -77,6 +77,27 @@ def odometry_factor(
         return error + by_bias @ values.atVector(bias)
 
     return gtsam.CustomFactor(noise, list(keys), residual)
+
+
+class Step(NamedTuple):
+    """The odometry between two keyframes, as a row of the table `steps`."""
+
+    start: int
+    end: int
+    stretch: int
+    start_T_end: Transform
+    covariance: Array
+    sensitivity: Array
+
+    @property
+    def is_consecutive(self) -> bool:
+        """False for a step that ties one session to another."""
+        return self.end == self.start + 1
+
+    def factor(self) -> gtsam.NonlinearFactor:
+        keys = pose_key(self.start), pose_key(self.end), bias_key(self.stretch)
+        step = gtsam.Pose3(self.start_T_end)
+        return odometry_factor(keys, step, self.covariance, self.sensitivity)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,20 +8,21 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dcsam_ros.arrays import Array
+from dcsam_ros.slam.atlas import Atlas
 from dcsam_ros.slam.classes import ClassModel
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import GATE, apply, gaussian, inverse, skew, transposed, widest_sigma
 from dcsam_ros.slam.graph import Graph, landmark_key, pose_key
-from dcsam_ros.slam.index import LandmarkIndex
 from dcsam_ros.slam.keyframes import Keyframes
+from dcsam_ros.slam.landmarks import Landmarks
 from dcsam_ros.slam.measurements import Measurement
-from dcsam_ros.slam.objects import Visit
 from dcsam_ros.slam.results import Landmark, LoopClosure
 from dcsam_ros.slam.saved import SavedMap
 from dcsam_ros.slam.sequencer import View
 from dcsam_ros.slam.sightings import Sighting
 from dcsam_ros.slam.storage import Placed, restored_tracks
 from dcsam_ros.slam.tracking import Record
+from dcsam_ros.slam.visits import Visit
 from dcsam_ros.solver import Discrete, DiscreteFactor, semantic_bearing_range
 
 MAX_CANDIDATES = 60
@@ -32,14 +33,14 @@ Mixture = tuple[Discrete, list[int]]
 
 class PaperMapper:
     def __init__(
-        self, config: Config, classes: ClassModel, graph: Graph, keyframes: Keyframes
+        self, config: Config, classes: ClassModel, graph: Graph, atlas: Atlas, keyframes: Keyframes
     ) -> None:
         self._config = config
         self._classes = classes
         self._graph = graph
         self._keyframes = keyframes
         self._labels: dict[int, Discrete] = {}  # each landmark's class variable
-        self._index = LandmarkIndex(graph, self._labels)
+        self._landmarks = Landmarks(graph, atlas, config.objects.max_range)
         self._mixtures: list[tuple[Record, Mixture]] = []
         self._view: View | None = None
         self._measured = -1  # the last keyframe that took detections
@@ -72,7 +73,6 @@ class PaperMapper:
             if set(these) & set(those):
                 self._graph.add(DiscreteFactor([one, other], np.not_equal.outer(these, those)))
         self._graph.solve()
-        self._index.invalidate()
 
     def finish(self) -> None:
         self._graph.converge()
@@ -83,13 +83,14 @@ class PaperMapper:
         return [
             Landmark(
                 landmark,
-                self._graph.positions([landmark])[0],
-                solver.covariance(landmark_key(landmark)),
+                *self._landmarks.estimate(landmark),
                 self._classes.named(solver.probabilities(self._labels[landmark])),
                 count,
             )
             for landmark, count in sorted(sightings.items())
         ]
+
+    overview = landmarks
 
     def associations(self) -> dict[int, int]:
         return {i: landmark for record, landmark in self._choices() for i in record.detections}
@@ -100,7 +101,7 @@ class PaperMapper:
         for record, landmark in self._choices():
             seen = self._keyframes.all[record.measurements[0].keyframe]
             placed.append(
-                (Visit(record, seen, seen), landmark, self._graph.positions([landmark])[0])
+                (Visit(record, seen, seen), landmark, self._landmarks.positions([landmark])[0])
             )
         return placed
 
@@ -124,11 +125,11 @@ class PaperMapper:
         noise = np.array([self._noise(s) for s in sightings])
         sigma = widest_sigma(self._keyframes.covariance()[3:, 3:]) + widest_sigma(noise).max()
         radius = min(float(np.sqrt(GATE) * sigma), self._config.closure.max_radius)
-        ids = self._index.near(apply(world_T_body.matrix(), points), radius)[:MAX_CANDIDATES]
+        ids = self._landmarks.near(apply(world_T_body.matrix(), points), radius)[:MAX_CANDIDATES]
         if not ids:
             return [], np.zeros((len(sightings), 0))
         joint = solver.covariance(pose, *map(landmark_key, ids))
-        expected = apply(inverse(world_T_body.matrix()), self._graph.positions(ids))
+        expected = apply(inverse(world_T_body.matrix()), self._landmarks.positions(ids))
         jacobian = np.zeros((len(ids), 3, len(joint)))
         jacobian[..., :3], jacobian[..., 3:6] = skew(expected), -np.eye(3)
         for i in range(len(ids)):
@@ -149,7 +150,7 @@ class PaperMapper:
         if landmark is None:
             landmark = next(reversed(self._labels), -1) + 1
         self._labels[landmark] = Discrete(f"class {landmark}", len(self._classes.names))
-        self._graph.insert(landmark_key(landmark), position)
+        self._landmarks.add(landmark, position)
         return landmark
 
     def _record(self, sighting: Sighting, frame: range) -> Record:

@@ -8,12 +8,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.slam.association import MAX_CANDIDATES, prior_odds
+from dcsam_ros.slam.association import MAX_CANDIDATES, allowed, prior_odds
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import GATE, rotated, widest_sigma
 from dcsam_ros.slam.keyframes import Keyframes
 from dcsam_ros.slam.matching import UNMATCHED, Hypotheses, search
-from dcsam_ros.slam.objects import MapObject, ObjectMap, Pair
+from dcsam_ros.slam.objects import ObjectMap
+from dcsam_ros.slam.visits import MapObject, Pair
 
 # Log odds against a match for each object that it puts among mapped ones without a partner.
 MISS_PENALTY = 1.5
@@ -22,6 +23,9 @@ USUAL_CROWD = 4
 # A second placement that fits well shows a repeating pattern, in which one car that has come or
 # gone tips the balance. So its score counts this many times against the best.
 RIVAL_WEIGHT = 2.0
+# As a share of the travel. This keeps the road just behind a pattern from passing for its match.
+MAX_DRIFT = 0.3
+NEIGHBOURS = 12  # mapped objects that stand for their surroundings
 
 
 @dataclass(frozen=True)
@@ -60,18 +64,18 @@ class PatternMatcher:
         if len(pattern) < config.min_matches or ids <= self._tried:
             return None
         self._tried = ids
-        sigma = float(widest_sigma(self._keyframes.covariance()[3:, 3:]))
-        radius = min(np.sqrt(GATE) * sigma + config.coverage, config.max_radius)
-        since = self._keyframes.newest.travelled - config.min_loop
-        nearby = objects.near(objects.positions(pattern), radius)
-        old = [t for t in nearby if t.last_seen.travelled < since and t.id not in taken | ids]
+        old = self._candidates(pattern, taken | ids)
         if len(old) < config.min_matches:
             return None
 
-        things, size = pattern + old[:MAX_CANDIDATES], len(pattern)
+        things, size = pattern + old, len(pattern)
         marginal = objects.marginal(things)
-        odds = prior_odds(things, size, objects, self._config)
-        odds[:, :size] = -np.inf
+        possible = allowed(things, size, objects)
+        possible[:, :size] = False
+        possible = marginal.gated(possible)
+        if possible.any(axis=1).sum() < config.min_matches:
+            return None
+        odds = prior_odds(things, possible, self._config)
         # In a crowded street almost any shift finds partners, so a partner proves less.
         crowd = (cdist(marginal.means[size:], marginal.means[size:]) <= config.coverage).sum(axis=1)
         odds[:, size:] -= np.log(crowd / USUAL_CROWD)
@@ -109,6 +113,30 @@ class PatternMatcher:
             self._keyframes.world_T_newest.rotation().matrix(),
         )
 
+    def _candidates(self, pattern: list[MapObject], skipped: set[int]) -> list[MapObject]:
+        """The objects of earlier passes that the drift may have taken the pattern away from."""
+        config, objects = self._config.closure, self._objects
+        sigma = float(widest_sigma(self._keyframes.covariance()[3:, 3:]))
+        ids, distances = objects.landmarks.around(objects.positions(pattern), self._radius(sigma))
+        nearby = [objects.objects[id_] for id_ in ids]
+        then = np.array([thing.last_seen.travelled for thing in nearby])
+        between = np.array([thing.last_seen.travelled for thing in pattern]) - then[:, None]
+        possible = (between > config.min_loop) & (distances < MAX_DRIFT * between)
+        gaps = np.where(possible, distances, np.inf).min(axis=1)
+        ranked = [(gaps[row], nearby[row]) for row in np.argsort(gaps, kind="stable").tolist()]
+        ranked = [
+            (gap, t) for gap, t in ranked if gap <= self._radius(sigma) and t.id not in skipped
+        ]
+        if len(ranked) > NEIGHBOURS:
+            # Far from its start the whole map is unsure, but only the drift from this part counts.
+            marginal = objects.marginal([pattern[0], *(thing for _, thing in ranked[:NEIGHBOURS])])
+            sigma = min(sigma, float(widest_sigma(marginal.gaps(1)[1]).max()))
+        return [thing for gap, thing in ranked[:MAX_CANDIDATES] if gap <= self._radius(sigma)]
+
+    def _radius(self, sigma: float) -> float:
+        config = self._config.closure
+        return min(GATE**0.5 * sigma + config.coverage, config.max_radius)
+
     def _recent(self, metres: float) -> Iterator[MapObject]:
         since = self._keyframes.newest.travelled - metres
         return takewhile(lambda thing: thing.last_seen.travelled >= since, self._objects.latest())
@@ -119,7 +147,9 @@ class PatternMatcher:
         new = (
             thing
             for thing in islice(self._recent(config.pattern_length), 2 * config.pattern_size)
-            if thing.id not in taken and not self.is_revisit(thing, thing)
+            if thing.id not in taken
+            and not self.is_revisit(thing, thing)
+            and self._objects.live_visits(thing)
         )
         return list(islice(new, config.pattern_size))
 

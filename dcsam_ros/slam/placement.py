@@ -88,7 +88,7 @@ class Placement:
         """Go on from the last keyframe that the solver accepted."""
         fixed = self._fixed and not self.searching
         stored = session.stored()
-        refused = session.keyframes.noise_after(len(stored["keyframes"]) - 1)
+        refused = session.keyframes.backbone.noise_after(len(stored["keyframes"]) - 1)
         return _after(stored, fixed, self._covariance(RESUME_SIGMAS) + refused)
 
     def _enter(

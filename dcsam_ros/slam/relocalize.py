@@ -9,7 +9,6 @@ from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array, Transform
-from dcsam_ros.slam.classes import posterior
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import apply, gaussian, inverse, rotated, transposed
 from dcsam_ros.slam.patterns import MISS_PENALTY, USUAL_CROWD, Pattern
@@ -41,9 +40,7 @@ class Relocalizer:
         self._log_density = np.log(config.association.new_density * crowd / USUAL_CROWD)
 
         tracks, rotations = saved["tracks"], saved["keyframes"]["world_T_body"][:, :3, :3]
-        evidence = np.zeros((len(points), len(saved.classes)))
-        np.add.at(evidence, tracks["landmark"], saved.class_evidence())
-        self._classes = posterior(evidence)
+        self._classes = saved.class_probabilities()
         # The vehicle's up axis is the one that it has turned about.
         turns = Rotation.from_matrix(np.r_[[np.eye(3)], saved["steps"]["start_T_end"][:, :3, :3]])
         self._body_up = np.linalg.eigh(turns.as_rotvec().T @ turns.as_rotvec())[1][:, 2]

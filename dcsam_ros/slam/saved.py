@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.slam.classes import posterior
 from dcsam_ros.slam.geometry import apply, inverse, rotated
 
 Table = NDArray[Any]
@@ -101,6 +102,12 @@ class SavedMap:
         evidence, labels = np.zeros((len(self["tracks"]), len(self.classes))), self["labels"]
         evidence[labels["track"], labels["class"]] = labels["evidence"]
         return evidence
+
+    def class_probabilities(self) -> Array:
+        """Of each class, for each landmark."""
+        evidence = np.zeros((len(self["landmarks"]), len(self.classes)))
+        np.add.at(evidence, self["tracks"]["landmark"], self.class_evidence())
+        return posterior(evidence)
 
     def nearest_keyframe(self, world_T_body: Transform) -> int:
         offsets = self["keyframes"]["world_T_body"][:, :3, 3] - world_T_body[:3, 3]

@@ -3,38 +3,36 @@
 from collections import defaultdict
 from dataclasses import astuple
 
-import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.slam.graph import Graph, bias_key, pose_key, tilt_key
-from dcsam_ros.slam.keyframes import Keyframes, anchor
-from dcsam_ros.slam.level import level_factor
+from dcsam_ros.slam.graph import Graph, bias_key, tilt_key
+from dcsam_ros.slam.keyframes import Keyframes
 from dcsam_ros.slam.measurements import Measurement
-from dcsam_ros.slam.objects import Visit
-from dcsam_ros.slam.odometry import odometry_factor
-from dcsam_ros.slam.results import Landmark, LoopClosure
+from dcsam_ros.slam.results import Landmark, LoopClosure, SemanticMap
 from dcsam_ros.slam.saved import SavedMap, Table, table
-from dcsam_ros.slam.stretch import vector_prior
 from dcsam_ros.slam.tracking import Record
+from dcsam_ros.slam.visits import Visit
 
 # A track in the graph, the id of its landmark, and where it appeared to be.
 Placed = tuple[Visit, int, Array]
 
 
-def pose_tables(keyframes: Keyframes, graph: Graph) -> dict[str, Table]:
-    """The earlier sessions and this one, at their current estimates."""
-    base, poses = keyframes.base, keyframes.poses()
-    own = {
-        "stretches": [stretch.row() for stretch in keyframes.stretches],
-        "steps": [row for row in keyframes.steps if row[1] < len(poses)],
-        "levels": [row for row in keyframes.level.rows if row[0] < len(poses)],
+def pose_tables(keyframes: Keyframes, graphs: tuple[Graph, ...]) -> dict[str, Table]:
+    """The earlier sessions and this one, as the first graph that has each variable estimates it."""
+    poses, own = keyframes.poses(), [stretch.row() for stretch in keyframes.stretches]
+    tables = {
+        "stretches": np.concatenate([keyframes.base["stretches"], table("stretches", own)]),
+        "steps": table(
+            "steps", [tuple(s) for s in keyframes.backbone.steps.values() if s.end < len(poses)]
+        ),
+        "levels": table(
+            "levels", [s[:3] for s in keyframes.backbone.slopes.values() if s.keyframe < len(poses)]
+        ),
     }
-    tables = {name: np.concatenate([base[name], table(name, rows)]) for name, rows in own.items()}
     for number, row in enumerate(tables["stretches"]):
         for column, key in (("bias", bias_key(number)), ("tilts", tilt_key(number))):
-            if key in graph.solver:
-                row[column] = graph.vector(key)
+            row[column] = next((g.vector(key) for g in graphs if key in g.solver), row[column])
     rows = [
         (k.stamp, k.travelled, k.odom_T_body, pose)
         for k, pose in zip(keyframes.all, poses, strict=False)
@@ -70,24 +68,6 @@ def object_tables(
     return {name: table(name, listed) for name, listed in rows.items()}, detections
 
 
-def restore_poses(saved: SavedMap, graph: Graph) -> None:
-    """Put the keyframes of earlier sessions, and all that ties them, into the graph."""
-    stretches, poses = saved["stretches"], saved["keyframes"]["world_T_body"]
-    for index, world_T_body in enumerate(poses):
-        graph.insert(pose_key(index), gtsam.Pose3(world_T_body))
-    graph.add(anchor(0, poses[0]))
-    for number, stretch in enumerate(stretches):
-        for name, key in (("bias", bias_key(number)), ("tilts", tilt_key(number))):
-            graph.insert(key, stretch[name])
-            graph.add(vector_prior(key, stretch[f"{name}_mean"], stretch[f"{name}_covariance"]))
-    for start, end, number, step, covariance, sensitivity in saved["steps"]:
-        keys = pose_key(start), pose_key(end), bias_key(number)
-        graph.add(odometry_factor(keys, gtsam.Pose3(step), covariance, sensitivity))
-    for index, number, sigma in saved["levels"]:
-        axes = stretches[number]["body_axes"], stretches[number]["world_axes"]
-        graph.add(level_factor((pose_key(index), tilt_key(number)), *axes, sigma))
-
-
 def restored_tracks(saved: SavedMap, keyframes: Keyframes) -> list[Placed]:
     """The saved tracks. Each takes its row as its id."""
     measurements, rivals, detections = defaultdict(list), defaultdict(set), defaultdict(list)
@@ -106,3 +86,17 @@ def restored_tracks(saved: SavedMap, keyframes: Keyframes) -> list[Placed]:
             (Visit(record, keyframes.all[first], keyframes.all[last]), ids[landmark], position)
         )
     return placed
+
+
+def as_loaded(saved: SavedMap) -> SemanticMap:
+    """A saved map before any run has added to it."""
+    tracks, probabilities = saved["tracks"], saved.class_probabilities().tolist()
+    classes = [dict(zip(saved.classes, row, strict=True)) for row in probabilities]
+    sightings = np.bincount(tracks["landmark"], tracks["sightings"], len(classes))
+    landmarks = [
+        Landmark(id_, position, covariance, classes[row], int(sightings[row]))
+        for row, (id_, position, covariance) in enumerate(saved["landmarks"].tolist())
+    ]
+    closures = [LoopClosure(*row) for row in saved["closures"].tolist()]
+    poses = saved["keyframes"]
+    return SemanticMap(poses["stamp"], poses["world_T_body"], landmarks, closures, len(poses))

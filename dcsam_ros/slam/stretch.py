@@ -12,11 +12,11 @@ import numpy as np
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.calibration import Calibration
 from dcsam_ros.slam.config import OdometryConfig
-from dcsam_ros.slam.graph import Graph, bias_key, tilt_key
+from dcsam_ros.slam.graph import BIAS_SIZE, Graph, bias_key, tilt_key
 from dcsam_ros.slam.level import TILT_SIGMAS, Level
-from dcsam_ros.slam.odometry import BIAS_SIZE, LOCAL_BIAS, SCALE
+from dcsam_ros.slam.odometry import LOCAL_BIAS, SCALE
 
-STRETCH_KEYFRAMES = 1200
+STRETCH_KEYFRAMES, STRETCH_METRES = 1200, 5000.0  # whichever comes first
 WANDER = 0.1  # of the bias from one stretch to the next, in units of its first sigma
 # A new bias moves the whole stretch, so the graph gets it only when the evidence has grown so much.
 GROWTH = 1.3
@@ -55,18 +55,18 @@ class Stretch:
         if before:
             bias, tilts = bias_key(before.number), tilt_key(before.number)
             self._mean = graph.vector(bias)
-            self._covariance = graph.solver.covariance(bias) + WANDER**2 * np.eye(BIAS_SIZE)
-            self._tilt_prior = graph.vector(tilts), graph.solver.covariance(tilts)
+            self._covariance = graph.covariance(bias) + WANDER**2 * np.eye(BIAS_SIZE)
+            self._tilt_prior = graph.vector(tilts), graph.covariance(tilts)
         graph.insert(bias_key(number), self._mean)
         graph.insert(tilt_key(number), self._tilt_prior[0])
-        graph.add(vector_prior(tilt_key(number), *self._tilt_prior))
-        self._prior: gtsam.PriorFactorVector | None = None
+        self.priors = [vector_prior(tilt_key(number), *self._tilt_prior)]  # then the bias's
+        graph.add(*self.priors)
         self._published = 0
         self.publish()
 
-    def refresh(self) -> None:
-        if self.calibration.tracks > GROWTH * self._published:
-            self.publish()
+    @property
+    def is_stale(self) -> bool:
+        return self.calibration.tracks > GROWTH * self._published
 
     def publish(self) -> None:
         """Put what the calibration has found into the prior."""
@@ -77,10 +77,9 @@ class Stretch:
             self.scale_variance = self._config.scale_sigma**2 * float(covariance[SCALE, SCALE])
             covariance[SCALE, :] = covariance[:, SCALE] = 0
             covariance[SCALE, SCALE] = HELD_VARIANCE
-        if self._prior is not None:
-            self._graph.remove(self._prior)
-        self._prior = vector_prior(bias_key(self.number), mean, covariance)
-        self._graph.add(self._prior)
+        self._graph.remove(*self.priors[1:])
+        self.priors[1:] = [vector_prior(bias_key(self.number), mean, covariance)]
+        self._graph.add(self.priors[1])
         self._published = self.calibration.tracks
 
     def row(self) -> tuple[Any, ...]:

@@ -5,7 +5,6 @@ import math
 import time
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,6 @@ from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.geometry import inverse
 from dcsam_ros.slam.guard import OdometryGuard
 from dcsam_ros.slam.inputs import Camera, Detection, checked_covariance, checked_transform
-from dcsam_ros.slam.keyframes import Start
 from dcsam_ros.slam.odometry import Correction
 from dcsam_ros.slam.placement import Placement
 from dcsam_ros.slam.results import Result, SemanticMap
@@ -110,10 +108,14 @@ class SemanticSlam:
         """The current keyframes, landmarks and closures. This visits the whole map."""
         if self._session is None:
             return SemanticMap(np.zeros(0), np.zeros((0, 4, 4)), [], [])
-        keyframes, mapper = self._session.keyframes, self._session.mapper
+        keyframes, catalogue = self._session.keyframes, self._session.catalogue
         stamps = np.array([keyframe.stamp for keyframe in keyframes.all])
         return SemanticMap(
-            stamps, keyframes.poses(), mapper.landmarks(), mapper.closures(), self._placement.first
+            stamps,
+            keyframes.poses(),
+            catalogue.overview(),
+            catalogue.closures(),
+            self._placement.first,
         )
 
     def snapshot(self) -> SavedMap:
@@ -141,7 +143,7 @@ class SemanticSlam:
             trajectory=corrected(stamps, odometry, world.stamps[first:], world_T_odom),
             online=np.array(self._online),
             map=world,
-            associations=self._session.mapper.associations(),
+            associations=self._session.catalogue.associations(),
             counts=dict(self.counts),
             update_seconds=np.array(self.update_seconds),
             localized_at=self._placement.found_at,
@@ -181,21 +183,13 @@ class SemanticSlam:
             self.counts["updates undone"] += 1
             start = self._placement.resume(session)
         if start:
-            self._session = session = self._begin(frame, start)
+            self._session = session = Session(self.config, self._classes, self.counts, frame, start)
             self._latest = session.keyframes.correction()
         self._publish()
         self._updated = frame.stamp
         self.counts["keyframes"] = len(session.keyframes.all) - self._placement.first
         if not final:
             self.update_seconds.append(time.perf_counter() - started)
-
-    def _begin(self, frame: Frame, start: Start) -> Session:
-        """A new graph. QR is slower than Cholesky, but bears the conditioning behind faults."""
-        arguments = self.config, self._classes, self.counts, frame, start
-        if not self.counts["updates undone"]:
-            with suppress(SolverError):
-                return Session(*arguments)
-        return Session(*arguments, use_qr=True)
 
     def _publish(self) -> None:
         if self._latest:

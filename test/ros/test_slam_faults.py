@@ -24,14 +24,14 @@ if "estimator" in " ".join(sys.orig_argv):
     import gtsam, numpy as np
     from dcsam_ros.slam.graph import Graph
 
-    def solve(graph, solve=Graph.solve, calls=[]):
+    def solve(graph, focus=(), solve=Graph.solve, calls=[]):
         calls.append(None)
         if len(calls) == 12:
             keys = [gtsam.symbol("t", 10**6 + n) for n in range(2)]
             for key in keys:
                 graph.insert(key, np.zeros(3))
             graph.add(gtsam.BetweenFactorPoint3(*keys, np.ones(3), gtsam.noiseModel.Unit.Create(3)))
-        return solve(graph)
+        return solve(graph, focus)
 
     Graph.solve = solve
 """
@@ -63,7 +63,8 @@ def test_at_ten_times_the_sensor_rate_it_sheds_detections_and_answers_all_odomet
     # At the sensor's own rate it maps again.
     for late in range(step, step + 60):
         bench.send(odom, scenes.odometry(late / 10))
-        seen = Detection("truck", 0.9, scenes.car_seen((late - step) / 10))
+        clear_of_the_crowd = scenes.car_seen((late - step) / 10) + np.array([0.0, 15.0, 0.0])
+        seen = Detection("truck", 0.9, clear_of_the_crowd)
         header = conversion.header(scenes.START + late / 10, "base_link")
         bench.send(objects, sensor_messages.detections_3d(header, [seen]))
     assert node.interrupt() == 0

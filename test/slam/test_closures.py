@@ -120,3 +120,18 @@ def test_a_simulated_drive_with_loops_is_corrected(boxes):
     )
     assert accepted(result)
     assert after < min(2.0, before / 2)
+
+
+def test_a_wide_loop_is_closed_although_the_road_just_driven_is_nearer_than_the_old_one():
+    poses, lap = block(1.2, length=600, radius=100), len(block(1, length=600, radius=100))
+    rng = np.random.default_rng(0)
+    frames = np.cumsum(rng.integers(6, 16, lap))
+    cars = [
+        (poses[f] @ [0, rng.uniform(3, 5) * rng.choice([-1, 1]), 0, 1])[:3]
+        for f in frames[frames < lap - 20]
+    ]
+    odometry = drifting(poses, 1e-4)
+    assert np.linalg.norm((odometry[lap] - poses[lap])[:3, 3]) > 50
+    result = run(poses, cars, odometry)
+    assert accepted(result)
+    assert len(result.map.landmarks) == len(cars)

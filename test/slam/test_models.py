@@ -5,14 +5,16 @@ from collections import Counter
 import gtsam
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 from dcsam_ros.errors import ConfigError, InputError
 from dcsam_ros.slam import Camera, Config, Detection
 from dcsam_ros.slam.classes import COCO_NAMES, ClassModel
 from dcsam_ros.slam.filters import POSITION, SIZE, Filters
+from dcsam_ros.slam.graph import BIAS_SIZE, pose_key
+from dcsam_ros.slam.grid import Grid
 from dcsam_ros.slam.level import level_factor
 from dcsam_ros.slam.odometry import (
-    BIAS_SIZE,
     SCALE,
     bias_jacobian,
     carried,
@@ -20,7 +22,10 @@ from dcsam_ros.slam.odometry import (
     point_jacobian,
     step_covariance,
 )
+from dcsam_ros.slam.prior import joint_prior
 from dcsam_ros.slam.sightings import SensorModel
+from dcsam_ros.slam.spots import Spot, alignment
+from dcsam_ros.solver import Solver, SolverOptions
 
 CONFIG = Config()
 CAMERA = Camera(700.0, 700.0, 600.0, 180.0, 1200, 360)
@@ -34,7 +39,7 @@ def numerical(function, size, step=1e-6):
     return np.column_stack([(function(d) - function(-d)) / (2 * step) for d in step * np.eye(size)])
 
 
-def assert_jacobians(factor, values, sigma):
+def assert_jacobians(factor, values, sigma, atol=1e-6):
     """`sigma` is the factor's isotropic noise; the residual must be in its Gaussian range."""
     columns = []
     for key in factor.keys():  # noqa: SIM118
@@ -48,7 +53,7 @@ def assert_jacobians(factor, values, sigma):
 
         columns.append(numerical(residual, values.dims()[key]))
     analytic = sigma * factor.linearize(values).jacobian()[0]
-    np.testing.assert_allclose(analytic, np.hstack(columns), atol=1e-6)
+    np.testing.assert_allclose(analytic, np.hstack(columns), atol=atol)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -189,3 +194,79 @@ def test_an_unusable_detection_names_its_fault(fields, cause):
 def test_a_bad_setting_is_named(changes, message):
     with pytest.raises(ConfigError, match=message):
         CONFIG.updated(changes)
+
+
+def test_spot_factor_jacobians():
+    rng, values = np.random.default_rng(0), gtsam.Values()
+    values.insert(pose_key(3), random_pose(rng))
+    values.insert(7, rng.normal(size=3))
+    assert_jacobians(Spot(3, rng.normal(size=3), 0.04 * np.eye(3)).factor(7), values, 0.2)
+
+
+def test_shared_spots_give_the_pose_between_their_nodes():
+    rng, noise = np.random.default_rng(0), 0.01 * np.eye(3)
+    home_T_other, points = random_pose(rng), 10 * rng.normal(size=(4, 3))
+    pairs = [(Spot(0, home_T_other.transformFrom(p), noise), Spot(1, p, noise)) for p in points]
+    factor = alignment(pairs, (home_T_other * random_pose(rng, 0.01)).matrix())
+    assert factor.measured().equals(home_T_other, 1e-3)
+
+
+@pytest.fixture
+def lent():
+    """A chain that is loose as a whole and tight within, and its marginal as a prior."""
+    rng, values, solver = (
+        np.random.default_rng(0),
+        gtsam.Values(),
+        Solver(SolverOptions(use_qr=True)),
+    )
+    poses = [random_pose(rng) * gtsam.Pose3(gtsam.Rot3(), np.full(3, 30.0)) for _ in range(4)]
+    loose, tight = (gtsam.noiseModel.Isotropic.Sigma(6, sigma) for sigma in (1.0, 0.01))
+    factors = [
+        gtsam.PriorFactorPose3(0, poses[0], loose),
+        gtsam.PriorFactorVector(9, np.ones(6), loose),
+    ]
+    factors += [
+        gtsam.BetweenFactorPose3(n, n + 1, poses[n].between(poses[n + 1]), tight) for n in range(3)
+    ]
+    for key, value in [*enumerate(poses), (9, np.ones(6))]:
+        values.insert(key, value)
+    solver.update(factors, values)
+    return solver, joint_prior([3, 0, 2], [9], *solver.linearized(3, 0, 2, 9))
+
+
+def test_a_joint_prior_has_the_marginal_that_it_was_made_from(lent):
+    solver, prior = lent
+    borrower = Solver(solver.options)
+    borrower.update([prior], solver.estimate([3, 0, 2, 9]))
+    assert borrower.estimate().equals(solver.estimate([3, 0, 2, 9]), 1e-6)
+    np.testing.assert_allclose(
+        borrower.covariance(0, 2, 3, 9), solver.covariance(0, 2, 3, 9), rtol=1e-3, atol=1e-3
+    )
+
+
+def test_joint_prior_jacobians_and_a_common_motion_costs_little(lent):
+    (solver, prior), rng = lent, np.random.default_rng(1)
+    values = solver.estimate([3, 0, 2, 9])
+    values.update(2, values.atPose3(2) * random_pose(rng, 0.1))
+    bent, first = prior.error(values), values.atPose3(3)
+    motion = first * random_pose(rng, 0.3) * first.inverse()
+    for key in (3, 0, 2):
+        values.update(key, motion * values.atPose3(key))
+    assert bent > 50
+    assert prior.error(values) == pytest.approx(bent, rel=0.01)
+    assert_jacobians(prior, values, 1.0, atol=1e-3)
+
+
+def test_the_grid_finds_what_a_full_search_finds():
+    rng, grid = np.random.default_rng(0), Grid(20.0)
+    points = rng.uniform(-100, 100, (500, 3))
+    for id_, point in enumerate(points):
+        grid.put(id_, -point)
+        grid.put(id_, point)
+    grid.discard(499)
+    for radius in (15.0, 1e9):
+        distances = cdist(points[:499], points[-3:]).min(axis=1)
+        found = grid.around(points[-3:], radius)
+        assert set(np.flatnonzero(distances <= radius)) <= found.keys() <= set(range(499))
+        assert all(np.array_equal(point, points[id_]) for id_, point in found.items())
+    assert len(grid.around(points[:1], 15.0)) < 30
