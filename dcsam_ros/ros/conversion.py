@@ -24,7 +24,8 @@ from vision_msgs.msg import Detection3D, Detection3DArray, ObjectHypothesisWithP
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.io.frames import BODY_T_OPTICAL
 from dcsam_ros.io.messages import split_stamp
-from dcsam_ros.slam import SemanticMap
+from dcsam_ros.ros.economy import thinned
+from dcsam_ros.slam import Landmark, SemanticMap
 
 
 def map_T_level(optical_axes: bool) -> Transform:
@@ -89,24 +90,30 @@ def hypothesis(
 
 def path(newest: Header, world: SemanticMap) -> Path:
     """The keyframes of this run, without those that came with a saved map."""
-    stamps, keyframes = world.stamps[world.first :].tolist(), world.keyframes[world.first :]
+    stamps, keyframes = (
+        thinned(world.stamps[world.first :]),
+        thinned(world.keyframes[world.first :]),
+    )
     poses = [
         PoseStamped(header=header(stamp, newest.frame_id), pose=pose(world_T_body))
-        for stamp, world_T_body in zip(stamps, keyframes, strict=True)
+        for stamp, world_T_body in zip(stamps.tolist(), keyframes, strict=True)
     ]
     return Path(header=newest, poses=poses)
 
 
-def landmarks(newest: Header, world: SemanticMap) -> Detection3DArray:
-    """Each landmark has a result for every class, the most probable first."""
-    message = Detection3DArray(header=newest)
-    for landmark in world.landmarks:
-        ranked = sorted(landmark.probabilities.items(), key=lambda item: -item[1])
-        results = [hypothesis(*item, landmark.position, landmark.covariance) for item in ranked]
-        detection = Detection3D(header=newest, id=str(landmark.id), results=results)
-        detection.bbox.center.position = point(landmark.position)
-        message.detections.append(detection)
+def detection(landmark: Landmark) -> Detection3D:
+    """It has a result for every class, the most probable first."""
+    ranked = sorted(landmark.probabilities.items(), key=lambda item: -item[1])
+    results = [hypothesis(*item, landmark.position, landmark.covariance) for item in ranked]
+    message = Detection3D(id=str(landmark.id), results=results)
+    message.bbox.center.position = point(landmark.position)
     return message
+
+
+def landmarks(newest: Header, detections: list[Detection3D]) -> Detection3DArray:
+    for one in detections:
+        one.header = newest
+    return Detection3DArray(header=newest, detections=detections)
 
 
 def _quaternion(a_T_b: Transform) -> Quaternion:

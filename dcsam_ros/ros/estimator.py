@@ -22,7 +22,7 @@ from dcsam_ros.io.events import DetectionEvent
 from dcsam_ros.io.maps import read_map
 from dcsam_ros.ros import conversion
 from dcsam_ros.ros.archive import Archive
-from dcsam_ros.ros.map_output import MapOutput, as_loaded
+from dcsam_ros.ros.map_output import MapOutput
 from dcsam_ros.ros.protocol import (
     Command,
     EndRun,
@@ -39,6 +39,7 @@ from dcsam_ros.ros.protocol import (
 from dcsam_ros.slam import SemanticMap, SemanticSlam
 from dcsam_ros.slam.geometry import inverse
 from dcsam_ros.slam.saved import SavedMap
+from dcsam_ros.slam.storage import as_loaded
 
 CHORE_SHARE = 0.1  # of the time, at most, goes into each of publishing and saving
 REPORT_SECONDS = 0.05  # between reports while there is a backlog

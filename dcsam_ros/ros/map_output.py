@@ -1,6 +1,5 @@
 """The map's topics. Their cost grows with the map, so the estimator's process publishes them."""
 
-import numpy as np
 import rclpy
 from nav_msgs.msg import Path
 from rclpy.duration import Duration
@@ -10,14 +9,12 @@ from visualization_msgs.msg import MarkerArray
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.ros import conversion
+from dcsam_ros.ros.economy import PerLandmark
 from dcsam_ros.ros.markers import MarkerPainter
 from dcsam_ros.ros.protocol import Setup
 from dcsam_ros.ros.runtime import allow_large_images
 from dcsam_ros.ros.topics import latched
 from dcsam_ros.slam import SemanticMap
-from dcsam_ros.slam.classes import posterior
-from dcsam_ros.slam.results import Landmark, LoopClosure
-from dcsam_ros.slam.saved import SavedMap
 
 TOPICS = {"~/path": Path, "~/landmarks": Detection3DArray, "~/markers": MarkerArray}
 
@@ -42,12 +39,14 @@ class MapOutput:
         self._frame, objects = setup.settings.map_frame, setup.config.objects
         up = conversion.map_T_level(setup.settings.optical_axes)[:3, 2]
         self._painter = MarkerPainter(objects.classes, objects.heights, up)
+        self._detections = PerLandmark(conversion.detection)
 
     def publish(self, world: SemanticMap, odometry: Array) -> None:
         stamp = float(world.stamps[-1]) if len(world.stamps) > world.first else 0.0
         header = conversion.header(stamp, self._frame)
+        detections = self._detections(world.landmarks)
         self._publishers["~/path"].publish(conversion.path(header, world))
-        self._publishers["~/landmarks"].publish(conversion.landmarks(header, world))
+        self._publishers["~/landmarks"].publish(conversion.landmarks(header, detections))
         self._publishers["~/markers"].publish(self._painter.markers(header, world, odometry))
 
     def close(self) -> None:
@@ -55,19 +54,3 @@ class MapOutput:
             publisher.wait_for_all_acked(Duration(seconds=0.3))
         self._node.destroy_node()
         rclpy.shutdown()
-
-
-def as_loaded(saved: SavedMap) -> SemanticMap:
-    """A saved map before any run has added to it."""
-    tracks, count = saved["tracks"], len(saved["landmarks"])
-    evidence = np.zeros((count, len(saved.classes)))
-    np.add.at(evidence, tracks["landmark"], saved.class_evidence())
-    classes = [dict(zip(saved.classes, row, strict=True)) for row in posterior(evidence).tolist()]
-    sightings = np.bincount(tracks["landmark"], tracks["sightings"], count)
-    landmarks = [
-        Landmark(id_, position, covariance, classes[row], int(sightings[row]))
-        for row, (id_, position, covariance) in enumerate(saved["landmarks"].tolist())
-    ]
-    closures = [LoopClosure(*row) for row in saved["closures"].tolist()]
-    poses = saved["keyframes"]
-    return SemanticMap(poses["stamp"], poses["world_T_body"], landmarks, closures, len(poses))

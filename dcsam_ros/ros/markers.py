@@ -1,6 +1,7 @@
 """The map as RViz markers."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 from geometry_msgs.msg import Vector3
@@ -9,6 +10,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.ros.conversion import point, pose
+from dcsam_ros.ros.economy import PerLandmark, thinned
 from dcsam_ros.slam.results import Landmark, SemanticMap
 
 # A label or an ellipsoid is a marker of its own, which is slow to build and to draw.
@@ -27,14 +29,19 @@ class MarkerPainter:
         }
         self._size = float(min(heights))
         self._up = up
+        self._dots = PerLandmark(lambda one: point(one.position))
+        self._details = PerLandmark(lambda one: (self._label(one), self._ellipsoid(one)))
 
     def markers(self, header: Header, world: SemanticMap, odometry: Array) -> MarkerArray:
         """`odometry` holds uncorrected positions, to show the drift."""
         places = world.keyframes[:, :3, 3]
-        dots = self._list("landmarks", Marker.SPHERE_LIST, [x.position for x in world.landmarks])
-        dots.colors = [_colour(self._colours[x.class_name]) for x in world.landmarks]
-        markers = [dots, self._list("odometry", Marker.LINE_STRIP, odometry, _ODOMETRY)]
-        markers.append(self._list("saved map", Marker.POINTS, places[: world.first], _SAVED))
+        dots = self._list("landmarks", Marker.SPHERE_LIST, [])
+        palette = {name: _colour(code) for name, code in self._colours.items()}
+        dots.points = self._dots(world.landmarks)
+        dots.colors = [palette[x.class_name] for x in world.landmarks]
+        markers = [dots, self._list("odometry", Marker.LINE_STRIP, thinned(odometry), _ODOMETRY)]
+        saved = thinned(places[: world.first])
+        markers.append(self._list("saved map", Marker.POINTS, saved, _SAVED))
         for name, accepted, colour in (
             ("loop closures", True, _ACCEPTED),
             ("rejected closures", False, _REJECTED),
@@ -43,9 +50,9 @@ class MarkerPainter:
             markers.append(self._list(name, Marker.LINE_LIST, self._arches(places, pairs), colour))
         markers = [marker for marker in markers if len(marker.points) > (marker is not dots)]
 
-        nearest = sorted(world.landmarks, key=lambda x: np.linalg.norm(x.position - places[-1]))
-        for landmark in nearest[:MAX_DETAILED]:
-            markers += [self._label(landmark), self._ellipsoid(landmark)]
+        offsets = np.reshape([x.position for x in world.landmarks], (-1, 1, 3)) - places[-1:]
+        nearest = np.argsort((offsets**2).sum(axis=(1, 2)))[:MAX_DETAILED]
+        markers += chain.from_iterable(self._details(world.landmarks[row] for row in nearest))
         # Landmarks merge and leave, so each message replaces all earlier markers.
         markers.insert(0, Marker(action=Marker.DELETEALL))
         for marker in markers:

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import gtsam
@@ -14,7 +15,7 @@ from dcsam_ros.errors import InputError
 from dcsam_ros.io import messages
 from dcsam_ros.io.events import OdometryEvent
 from dcsam_ros.io.images import decode_depth, decode_image
-from dcsam_ros.ros import conversion, markers, packed, sensor_messages
+from dcsam_ros.ros import conversion, economy, markers, packed, sensor_messages
 from dcsam_ros.slam import Detection, SemanticMap
 from dcsam_ros.slam.results import Landmark, LoopClosure
 
@@ -114,7 +115,8 @@ def test_images_arrive_whole(shape, kind, decode):
 
 
 def test_landmarks_list_every_class_with_the_covariance(world):
-    first, _ = over_the_wire(conversion.landmarks(HEADER, world)).detections
+    detections = list(map(conversion.detection, world.landmarks))
+    first, _ = over_the_wire(conversion.landmarks(HEADER, detections)).detections
     ranked = [(result.hypothesis.class_id, result.hypothesis.score) for result in first.results]
     assert (first.id, ranked) == ("4", [("truck", 0.8), ("car", 0.2)])
     assert messages.xyz(first.bbox.center.position) == (1, 2, 3)
@@ -166,3 +168,21 @@ def test_one_detection_with_endless_hypotheses_is_not_unpacked():
     message.detections[0].results *= 25_000
     with pytest.raises(InputError, match="bytes; the limit is 8388608"):
         packed.PackedDetections(type(message), serialize_message(message)).unpack()
+
+
+def test_a_long_path_is_thinned_but_for_its_newest_part():
+    poses = np.tile(np.eye(4), (30_000, 1, 1))
+    poses[:, 0, 3] = stamps = np.arange(30_000.0)
+    path = conversion.path(HEADER, SemanticMap(stamps, poses, [], [])).poses
+    places = [one.pose.position.x for one in path]
+    assert 3000 < len(path) <= economy.MAX_LINE_POINTS
+    assert places == sorted(places) == [one.header.stamp.sec for one in path]
+    assert places[0] == 0 and places[-300:] == stamps[-300:].tolist()
+
+
+def test_only_a_landmark_that_has_changed_gets_a_new_message(world):
+    detections, (truck, car) = economy.PerLandmark(conversion.detection), world.landmarks
+    before = detections([truck, car])
+    after = detections([replace(truck, position=np.zeros(3)), car])
+    assert after[1] is before[1]
+    assert messages.xyz(after[0].bbox.center.position) == (0, 0, 0)
