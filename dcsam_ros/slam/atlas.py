@@ -60,8 +60,10 @@ class Atlas:
         self._lend({*nodes, *self._wanted})
         self._wanted = set()
 
-    def refresh(self) -> None:
-        """Pass a change on to the live graph."""
+    def refresh(self, priors: list[Any], others: Iterable[int]) -> None:
+        """Hold these priors instead, and lend these variables besides the same nodes."""
+        self.hold(priors)
+        self._shared = list(others)
         self._lend(set(self._nodes))
 
     def lacks(self, nodes: Iterable[int]) -> bool:

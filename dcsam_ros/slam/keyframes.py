@@ -10,7 +10,7 @@ from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.atlas import Atlas
 from dcsam_ros.slam.backbone import Backbone, anchor
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.geometry import inverse, rotated, widest_sigma
+from dcsam_ros.slam.geometry import inverse, rotated, sizes, widest_sigma
 from dcsam_ros.slam.graph import BIAS_SIZE, Graph, bias_key, pose_key
 from dcsam_ros.slam.level import Level
 from dcsam_ros.slam.odometry import Correction, Step, bias_jacobian, step_covariance
@@ -104,7 +104,7 @@ class Keyframes:
         """Make this frame a keyframe, unless the robot stands still."""
         last, rule = self.newest, self._config.keyframes
         step = gtsam.Pose3(inverse(last.odom_T_body) @ frame.odom_T_body)
-        angle, distance = np.linalg.norm(gtsam.Pose3.Logmap(step).reshape(2, 3), axis=1).tolist()
+        angle, distance = sizes(gtsam.Pose3.Logmap(step))
         if frame.stamp == last.stamp or (distance < rule.min_distance and angle < rule.min_angle):
             return
         reported = frame.reported - last.reported
@@ -114,26 +114,11 @@ class Keyframes:
             distance += self._config.closure.pattern_length + self._config.closure.min_loop
         sensitivity = bias_jacobian(step, self._config.odometry)
         bias = self._graph.vector(bias_key(self.stretch.number))
-        began = self._stretch_began
-        if (
-            last.index - began.index >= STRETCH_KEYFRAMES
-            or last.travelled - began.travelled >= STRETCH_METRES
-        ):
-            self._stretch_began = last
-            settings = self._config.odometry, self._graph, self.level, not self.fixed
-            self.stretches.append(Stretch(self.stretch.number + 1, *settings, before=self.stretch))
+        self._renew_stretch()
         self.world_T_newest = self._graph.pose(last.index).compose(step).expmap(sensitivity @ bias)
-        self.all.append(
-            Keyframe(
-                last.index + 1,
-                frame.stamp,
-                last.travelled + distance,
-                frame.odom_T_body,
-                frame.reported,
-            )
-        )
-        self._graph.insert(pose_key(self.newest.index), self.world_T_newest)
-        index, number = self.newest.index, self.stretch.number
+        index, travelled, number = last.index + 1, last.travelled + distance, self.stretch.number
+        self.all.append(Keyframe(index, frame.stamp, travelled, frame.odom_T_body, frame.reported))
+        self._graph.insert(pose_key(index), self.world_T_newest)
         self.backbone.add_step(
             Step(last.index, index, number, step.matrix(), covariance, sensitivity)
         )
@@ -181,3 +166,11 @@ class Keyframes:
         saved = self.base["keyframes"]["world_T_body"][:known]
         thinned = self._atlas.poses(range(known, self.backbone.oldest))
         return np.concatenate([saved, thinned, self._graph.poses(range(self.backbone.oldest, end))])
+
+    def _renew_stretch(self) -> None:
+        last, began = self.newest, self._stretch_began
+        count, metres = last.index - began.index, last.travelled - began.travelled
+        if count >= STRETCH_KEYFRAMES or metres >= STRETCH_METRES:
+            self._stretch_began = last
+            settings = self._config.odometry, self._graph, self.level, not self.fixed
+            self.stretches.append(Stretch(self.stretch.number + 1, *settings, before=self.stretch))

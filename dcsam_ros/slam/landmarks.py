@@ -192,12 +192,8 @@ class Landmarks:
         nodes = self._asleep.nodes(ids)
         if self._atlas.lacks(nodes):
             # Recalling costs a solve, so it also takes the nodes that will be wanted soon.
-            missing = [
-                spot
-                for spot in map(self._asleep.spots.get, ids)
-                if spot and self._atlas.lacks([spot.node])
-            ]
-            points = self._atlas.place(missing)
+            spots = (self._asleep.spots[id_] for id_ in ids if id_ in self._asleep.spots)
+            points = self._atlas.place([spot for spot in spots if self._atlas.lacks([spot.node])])
             others, rough = self._asleep.around(points, self._reach)
             close = cdist(rough, points).min(axis=1) <= self._reach
             nodes |= self._asleep.nodes(list(compress(others, close)))

@@ -30,6 +30,9 @@ from dcsam_ros.solver import Discrete, MaxMixture
 # Probability and width of a link's null hypothesis. The solver spreads a misfit over both tracks'
 # links and measurements, so each link sees a fraction of it and must give way early.
 LINK_NULL = (0.5, 3.0)
+RIVAL_VISITS = (
+    16  # so many passes show all of an object's neighbours, and more would only cost time
+)
 
 
 class ObjectMap:
@@ -80,7 +83,8 @@ class ObjectMap:
 
     def exclusions(self, thing: MapObject) -> set[int]:
         """The objects that this one cannot be: itself, and all that shared a frame with it."""
-        tracks = thing.refused.union(*(visit.track.rivals for visit in thing.visits))
+        recent = thing.visits[-RIVAL_VISITS:]
+        tracks = thing.refused.union(*(visit.track.rivals for visit in recent))
         return {self.owners[track].id for track in tracks if track in self.owners}
 
     def place(self, track: Record) -> None:
@@ -136,18 +140,12 @@ class ObjectMap:
 
         They include a measurement at `end`, which ties that keyframe to the others.
         """
-        return {
-            visit: [
-                self._graph.active(visit.link),
-                *(
-                    self._graph.active(f)
-                    for m, f in visit.factors.items()
-                    if start <= m.keyframe <= end
-                ),
-            ]
-            for visit in self._live
-            if any(start <= measurement.keyframe < end for measurement in visit.factors)
-        }
+        evidence = {}
+        for visit in self._live:
+            within = {m: f for m, f in visit.factors.items() if start <= m.keyframe <= end}
+            if any(measurement.keyframe < end for measurement in within):
+                evidence[visit] = list(map(self._graph.active, [visit.link, *within.values()]))
+        return evidence
 
     def release(self, end: int) -> None:
         """Shelve the measurements from before keyframe `end`, and the tracks that have no other."""

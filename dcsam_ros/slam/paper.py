@@ -55,7 +55,7 @@ class PaperMapper:
         if not view or not view.sightings or keyframe.index == self._measured:
             return
         self._measured = keyframe.index
-        sightings = [s.moved(inverse(keyframe.odom_T_body)) for s in view.sightings]
+        sightings = list(view.sightings.moved(inverse(keyframe.odom_T_body)))
         world_T_body = self._graph.pose(keyframe.index)
         ids, scores = self._likelihoods(sightings, world_T_body)
         gains = np.maximum(scores - np.log(self._config.association.new_density), 0)

@@ -1,7 +1,8 @@
 """A Gaussian over poses and vectors, as a factor that stays true when all the poses move together.
 
 Far from its start, a map is unsure by many metres as a whole and by centimetres within. A linear
-factor in each pose's own coordinates would let the rounding of one leak into the other.
+factor in each pose's own coordinates would mix the two as soon as the poses left the values that it
+was made at, and throw the map about.
 """
 
 import gtsam

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import repeat
 
 import numpy as np
@@ -31,14 +31,6 @@ class Sighting:
     covariance: Array  # of the errors that differ from frame to frame
     class_likelihood: Array
     from_box: bool  # its range rests on an assumed height
-
-    def moved(self, new_T_old: Transform) -> "Sighting":
-        return replace(
-            self,
-            origin=apply(new_T_old, self.origin),
-            point=apply(new_T_old, self.point),
-            covariance=rotated(new_T_old, self.covariance),
-        )
 
 
 @dataclass(eq=False, slots=True)

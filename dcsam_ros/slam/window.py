@@ -53,8 +53,7 @@ class Window:
         """Call when a prior has been replaced, for the atlas may hold the old one."""
         if self._atlas.hung:
             self._graph.solve()
-            self._atlas.hold(self._keyframes.priors)
-            self._atlas.refresh()
+            self._atlas.refresh(self._keyframes.priors, self._parameters())
 
     def unfold(self) -> None:
         """Put the whole drive back into the live graph, in full detail.
@@ -104,10 +103,14 @@ class Window:
         atlas.add(slope.moved(*atlas.hung[slope.keyframe]).factor() for slope in slopes)
         objects.release(end)
         homes = objects.landmarks.settle(spots, objects.busy())
-        stretches = sorted({self._keyframes.stretch.number, *backbone.live_stretches()})
-        atlas.share({end, *homes}, [key(n) for n in stretches for key in (bias_key, tilt_key)])
+        atlas.share({end, *homes}, self._parameters())
         objects.landmarks.follow()
         backbone.oldest = end
+
+    def _parameters(self) -> list[int]:
+        """The bias and tilts of each stretch that reaches into the live graph."""
+        numbers = {self._keyframes.stretch.number, *self._keyframes.backbone.live_stretches()}
+        return [key(number) for number in sorted(numbers) for key in (bias_key, tilt_key)]
 
     def _sum_up(self, node: int, following: int, steps: dict[Any, Step]) -> dict[int, Spot]:
         """Give the atlas one section, and return a spot for each landmark that was seen in it."""

@@ -10,7 +10,7 @@ from slam.scenes import block, drifting, feed, irregular_row, play, pose, positi
 from dcsam_ros.io.maps import read_map, write_map
 from dcsam_ros.io.truth import trajectory_error
 from dcsam_ros.simulation import Scenario, simulate
-from dcsam_ros.slam import Config, Detection, SemanticSlam
+from dcsam_ros.slam import Config, Detection, SemanticSlam, keyframes
 from dcsam_ros.solver import Solver, SolverError
 
 WHOLE = Config().updated({"keyframes.window": 0.0})
@@ -182,3 +182,17 @@ def test_an_object_stays_on_its_own_side_of_a_blind_step():
     feed(slam, poses[46:], [], start=4.6)
     assert slam._session.keyframes.backbone.oldest > 5
     assert [one.covariance.trace() < 3 for one in slam.map().landmarks] == [True, True]
+
+
+def test_a_stretch_may_begin_and_be_calibrated_between_two_thinnings(monkeypatch):
+    monkeypatch.setattr(keyframes, "STRETCH_KEYFRAMES", 7)
+    cars = irregular_row(450, 700, seed=2)  # so that the first calibration comes late
+    result = run(straight(900), cars)
+    assert "updates undone" not in result.counts
+    np.testing.assert_allclose(result.online, straight(900), atol=0.01)
+    np.testing.assert_allclose(positions(result), cars, atol=0.01)
+
+
+def test_a_long_drive_with_no_loop_needs_no_update_undone():
+    poses = straight(1500, speed=40.0)
+    assert "updates undone" not in run(poses, [], odometry__jump_distance=0).counts

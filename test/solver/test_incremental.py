@@ -383,3 +383,10 @@ def test_python_factors_are_not_handed_a_copy_of_all_values_each():
     solver.converge()
     assert value(solver, 99) == pytest.approx(5)
     assert len(set(map(id, seen))) < 10
+
+
+def test_a_problem_too_loose_for_cholesky_goes_over_to_qr():
+    factors, start = [prior(0, 1.0, 1e4), between(0, 1, 2.0, 1e-3)], scalars([0.0, 0.0])
+    with pytest.raises(SolverError, match="not fully constrained"):
+        solved(factors, start)
+    assert value(solved(factors, start, qr_fallback=True), 1) == pytest.approx(3)
