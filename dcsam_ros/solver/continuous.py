@@ -164,6 +164,7 @@ class ContinuousGraph:
             slots[:] = range(graph.size(), graph.size() + len(factors))
             for factor in factors:
                 graph.push_back(factor)
+        self._start_isam()  # first, so that the old one's memory is free
         values, converged = descend(
             graph,
             start,
@@ -171,7 +172,6 @@ class ContinuousGraph:
             options.max_continuous_iterations,
             options.use_qr,
         )
-        self._start_isam()
         self._longest_step(self.isam.update(graph, values))
         return converged
 
