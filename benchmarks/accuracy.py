@@ -42,6 +42,7 @@ SWITCHED_OFF: dict[str, dict[str, Any]] = {
         "odometry.alignment_sigma": 0.0,
     },
     "the level prior": {"odometry.slope_sigma": 0.0},
+    "thinning": {"keyframes.window": 0.0},
 }
 
 

@@ -24,7 +24,8 @@ from dcsam_ros.io.truth import trajectory_error
 from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import Detection, Result, SemanticSlam
 
-PLOT = Path("out/update-time.png")
+PLOTS = Path("out")
+REPEATS = 3  # of a short run, whose median counts
 KEYFRAME_STRIDE = 5  # two keyframes a second
 
 
@@ -84,35 +85,34 @@ def command_seconds(folder: Path) -> float:
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
-def logs() -> None:
-    rows, figure = [], Figure(figsize=(7, 4.4), layout="constrained")
-    for axes, name in zip(figure.subplots(2), ("kitti-00", "kitti-05-sim"), strict=True):
-        log = read_log(LOGS / name)
-        result = drive(SemanticSlam(), log)
-        least, ours = floor(log, result), command_seconds(LOGS / name)
-        updates = 1000 * result.update_seconds
-        duration = log.stamps[-1] - log.stamps[0]
-        rows.append(
-            [
-                name,
-                least,
-                ours,
-                (ours - 2) / least,
-                f"{duration / ours:.0f}",
-                *np.percentile(updates, [50, 99, 100]),
-            ]
-        )
-        axes.plot(np.linspace(0, duration, len(updates)), updates, ".", ms=2, color="#0072b2")
-        for closure in result.map.closures:
-            axes.axvline(
-                result.map.stamps[closure.keyframe] - log.stamps[0], color="#cc2277", lw=0.5
-            )
+def plot_updates(results: dict[str, Result], file: str) -> None:
+    figure = Figure(figsize=(7, 0.4 + 2 * len(results)), layout="constrained")
+    for axes, (name, result) in zip(figure.subplots(len(results)), results.items(), strict=True):
+        updates, start = 1000 * result.update_seconds, result.stamps[0]
+        minutes = np.linspace(0, (result.stamps[-1] - start) / 60, len(updates))
+        size = 2.5 if len(updates) < 5000 else 0.6
+        axes.plot(minutes, updates, ".", ms=size, color="#0072b2")
+        closed = result.map.stamps[[closure.keyframe for closure in result.map.closures]]
+        axes.plot((closed - start) / 60, np.full(len(closed), 0.4), "|", color="#cc2277", ms=6)
         axes.axhline(100, color="black", lw=0.6, ls="--")
-        axes.set(yscale="log", ylabel="update (ms)", ylim=(0.5, 1000))
-        axes.set_title(f"{name} (vertical lines: loop closures; dashed: the sensor period)", size=9)
-    axes.set_xlabel("time along the drive (s)")
-    PLOT.parent.mkdir(exist_ok=True)
-    figure.savefig(PLOT, dpi=130)
+        axes.set(yscale="log", ylabel="update (ms)", ylim=(0.3, 2000))
+        axes.set_title(f"{name} (ticks: loop closures; dashed: the sensor period)", size=9)
+    axes.set_xlabel("time along the drive (minutes)")
+    PLOTS.mkdir(exist_ok=True)
+    figure.savefig(PLOTS / file, dpi=130)
+
+
+def logs() -> None:
+    rows, results = [], {}
+    for name in ("kitti-00", "kitti-05-sim"):
+        log = read_log(LOGS / name)
+        result = results[name] = drive(SemanticSlam(), log)
+        times = [(floor(log, result), command_seconds(LOGS / name)) for _ in range(REPEATS)]
+        least, ours = np.median(times, axis=0)
+        pace = f"{(log.stamps[-1] - log.stamps[0]) / ours:.0f}"
+        updates = np.percentile(1000 * result.update_seconds, [50, 99, 100])
+        rows.append([name, least, ours, (ours - 2) / least, pace, *updates])
+    plot_updates(results, "update-time.png")
     header = [
         "log",
         "floor",
@@ -130,21 +130,30 @@ def _resident_megabytes() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
 
 
-def long_drive(frames: int) -> tuple[float, ...]:
+def long_drive(frames: int) -> tuple[Result, list[float]]:
     world = simulate(Scenario(frames=frames))
     slam, before, started = SemanticSlam(), _resident_megabytes(), time.process_time()
-    result = drive(slam, world.log)
+    for _ in feed(slam, world.log):
+        pass
+    driving = time.process_time() - started
+    result = slam.finish()
     seconds, megabytes = time.process_time() - started, _resident_megabytes() - before
     errors = (
         trajectory_error(path, world.truth.poses)[0]
         for path in (result.odometry, result.trajectory)
     )
-    return seconds, megabytes, float(np.percentile(result.update_seconds, 99) * 1000), *errors
+    slowest = float(np.percentile(result.update_seconds, 99) * 1000)
+    return result, [seconds, megabytes, seconds - driving, slowest, *errors]
 
 
 def lengths(sizes: tuple[int, ...] = (3_000, 30_000)) -> None:
+    results, runs = {}, []
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:  # so that memory is its own
-        runs = list(fresh.map(long_drive, sizes))
+        for size in sizes:
+            repeats = list(fresh.map(long_drive, [size] * (REPEATS if size < 100_000 else 1)))
+            results[f"{size:,} simulated frames"] = repeats[0][0]
+            runs.append(np.median([figures for _, figures in repeats], axis=0))
+    plot_updates(dict(list(results.items())[-2:]), "update-time-long.png")
     rows = (
         [size, run[0], run[0] / before[0], run[1], run[1] / before[1], *run[2:]]
         for size, run, before in zip(sizes, runs, [runs[0], *runs], strict=False)
@@ -155,6 +164,7 @@ def lengths(sizes: tuple[int, ...] = (3_000, 30_000)) -> None:
         "ratio",
         "MB gained",
         "ratio",
+        "seconds in `finish`",
         "update p99, ms",
         "odometry ATE, m",
         "final ATE, m",
@@ -163,7 +173,7 @@ def lengths(sizes: tuple[int, ...] = (3_000, 30_000)) -> None:
 
 
 def longest() -> None:
-    lengths((30_000, 300_000))
+    lengths((3_000, 30_000, 300_000))
 
 
 def laps(count: int = 20) -> None:
