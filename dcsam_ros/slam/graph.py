@@ -51,6 +51,7 @@ class Graph:
             SolverOptions(
                 relinearize_threshold=thresholds,
                 wildfire_threshold=1e-3,
+                tolerance=1e-4,
                 discrete_window=DISCRETE_WINDOW,
                 # A long way from its start, a map is too loose as a whole for Cholesky.
                 qr_fallback=True,

@@ -157,7 +157,7 @@ class ContinuousGraph:
 
     def _descend(self, start: gtsam.Values, tolerance: float) -> bool:
         """Solve in batch until a step is below `tolerance` thresholds, and start iSAM2 afresh."""
-        graph, keys, options = gtsam.NonlinearFactorGraph(), list(self._uses), self._options
+        graph, keys = gtsam.NonlinearFactorGraph(), list(self._uses)
         if not keys:
             return True
         for factors, slots in self._slots.values():
@@ -169,8 +169,7 @@ class ContinuousGraph:
             graph,
             start,
             lambda step: bool(self._in_thresholds(keys, step).max() <= tolerance),
-            options.max_continuous_iterations,
-            options.use_qr,
+            self._options,
         )
         self._longest_step(self.isam.update(graph, values))
         return converged

@@ -7,21 +7,21 @@ from collections.abc import Callable
 
 import gtsam
 
+from dcsam_ros.solver.options import SolverOptions
+
 _HALVINGS = 12
-_MIN_GAIN = 1e-4  # as a share of the error
 
 
 def descend(
     graph: gtsam.NonlinearFactorGraph,
     values: gtsam.Values,
     is_short: Callable[[gtsam.VectorValues], bool],
-    max_iterations: int,
-    use_qr: bool,
+    options: SolverOptions,
 ) -> tuple[gtsam.Values, bool]:
     """Return the values after steps that each lower the error, and whether they came to an end."""
     ordering, error = gtsam.Ordering.ColamdNonlinearFactorGraph(graph), graph.error(values)
-    method = [gtsam.EliminateQR] if use_qr else []
-    for _ in range(max_iterations):
+    method = [gtsam.EliminateQR] if options.use_qr else []
+    for _ in range(options.max_continuous_iterations):
         step = graph.linearize(values).optimize(ordering, *method)
         if is_short(step):
             return values.retract(step), True
@@ -34,6 +34,6 @@ def descend(
             return values, True
         values, gain, error = trial, error - lower, lower
         # A direction that the factors hardly constrain can take long steps for no gain.
-        if gain < _MIN_GAIN * error:
+        if gain < options.tolerance * error:
             return values, True
     return values, False

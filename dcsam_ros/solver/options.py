@@ -16,10 +16,10 @@ class SolverOptions:
     max_continuous_iterations: int = 20
     #: Search locally where exact elimination would need a table with more entries.
     max_table_size: int = 50_000
+    #: End a batch continuous step when an iteration lowers its error by less than this share.
+    tolerance: float = 1e-7
 
     # `solve` only.
-    #: End a continuous step when an iteration lowers its error by less than this share.
-    tolerance: float = 1e-7
     #: Raise if the final modes leave a variable undetermined. The check costs one linear solve.
     require_constrained: bool = True
 

@@ -390,3 +390,15 @@ def test_a_problem_too_loose_for_cholesky_goes_over_to_qr():
     with pytest.raises(SolverError, match="not fully constrained"):
         solved(factors, start)
     assert value(solved(factors, start, qr_fallback=True), 1) == pytest.approx(3)
+
+
+def test_converge_is_not_cut_short_by_a_large_error_elsewhere():
+    noise = gtsam.noiseModel.Unit.Create(1)
+    factors = [
+        residual_factor(lambda x: x**3 - 8, {0: float}, noise),
+        prior(1, 99.0),
+        prior(1, -99.0),
+    ]
+    solver = solved(factors, scalars([2.3, 0.0]), relinearize_threshold=1e-6, settle_ratio=1e9)
+    solver.converge()
+    assert value(solver, 0) == pytest.approx(2, abs=1e-9)
