@@ -84,6 +84,7 @@ class Bench:
         for child in self.children:
             child.interrupt()
             print(child.output)
+        self._executor.shutdown()
         self.node.destroy_node()
         self._context.shutdown()
 
