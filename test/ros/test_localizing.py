@@ -56,7 +56,7 @@ def test_a_cold_start_finds_itself_as_the_offline_run_does(bench, town, localize
     assert online[0, 0] < checks.summary(out)["localized_at"] <= seconds(poses[0])
     published = np.array([xyz(pose.pose.pose.position) for pose in poses])
     assert np.median(np.linalg.norm(published - online[-len(poses) :, 1:4], axis=1)) < 0.1
-    assert any(path.poses for path in paths)
+    bench.wait(lambda: any(path.poses for path in paths))
     assert all(seconds(pose) >= online[0, 0] for path in paths for pose in path.poses)
     grown = len(read_map(out / "map.dcsam")["keyframes"]) > len(read_map(saved)["keyframes"])
     assert grown != localize

@@ -70,6 +70,7 @@ def test_save_pause_resume_reset_and_load(bench):
     rover.drive(40)
     assert rover.call("save").message == "saved to out/map.dcsam"
     assert read_map(path)["landmarks"]["position"] == pytest.approx(scenes.CAR[None], abs=0.01)
+    bench.wait(lambda: maps)  # the publisher may still be unknown
     bench.wait(lambda: maps[-1].detections and "paused" not in bench.status().message)
 
     assert rover.call("reset").success
