@@ -1,12 +1,11 @@
 """The past of the drive as a coarse pose graph, which lends the live graph what that needs.
 
-Every few keyframes one is a node, and the others hang on it. No measurement is in both graphs, so
-the atlas's marginal on the variables that they share is the live graph's exact prior.
+Every few keyframes one is a node, and the others hang on it. The atlas sums up the factors that
+have left the live graph, so its marginal on the variables that both share stands in for them.
 """
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import repeat
 from typing import Any
 
 import gtsam
@@ -43,8 +42,9 @@ class Atlas:
     def hang(self, keyframes: range) -> None:
         """Hang keyframes on the first of them, as the live graph has them."""
         world_T_body = self._live.poses(keyframes)
-        node_T_body = inverse(world_T_body[0]) @ world_T_body
-        self.hung.update(zip(keyframes, zip(repeat(keyframes[0]), node_T_body), strict=True))
+        node = keyframes[0]
+        for index, node_T_body in enumerate(inverse(world_T_body[0]) @ world_T_body, start=node):
+            self.hung[index] = node, node_T_body
 
     def hold(self, priors: list[Any]) -> None:
         """Hold exactly these priors, in place of the live graph."""

@@ -30,10 +30,11 @@ class Catalogue:
     def overview(self) -> list[Landmark]:
         """The landmarks, of which one that sleeps is described anew only when it has moved."""
         self._forget_changed()
-        for thing in (things := self._published()):
-            if thing.described is None:
-                thing.described = self._described(thing)
-        return [thing.described for thing in things if thing.described]
+        landmarks = []
+        for thing in self._published():
+            thing.described = thing.described or self._described(thing)
+            landmarks.append(thing.described)
+        return landmarks
 
     def associations(self) -> dict[int, int]:
         return {
