@@ -25,7 +25,7 @@ endif
 setup: $(DONE)-ros $(DONE)-dev
 
 demo: $(DONE)-ros
-	$(BIN)/python -m dcsam_ros.ros.demo --out out/demo
+	$(BIN)/python -m dcsam_ros.ros.bringup.demo --out out/demo
 
 test: setup
 	$(BIN)/python -m pytest $(ARGS)

@@ -15,9 +15,9 @@ from scipy.spatial import KDTree
 from scipy.stats import chi2
 
 from dcsam_ros.io.logs import Log, read_log
-from dcsam_ros.io.outputs import write_outputs
-from dcsam_ros.io.presets import load_config
-from dcsam_ros.io.truth import trajectory_error
+from dcsam_ros.io.params.presets import load_config
+from dcsam_ros.io.report.evaluation import trajectory_error
+from dcsam_ros.io.report.outputs import write_outputs
 from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import Result, SemanticSlam
 

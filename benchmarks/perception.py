@@ -15,10 +15,10 @@ from types import SimpleNamespace
 import cv2
 import numpy as np
 
+from dcsam_ros.io.files.trajectories import read_poses
 from dcsam_ros.io.kitti import KittiSource
-from dcsam_ros.io.poses import read_poses
-from dcsam_ros.io.presets import load_config
-from dcsam_ros.io.truth import trajectory_error
+from dcsam_ros.io.params.presets import load_config
+from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.perception import OdometrySettings, PerceptionConfig, StereoOdometry, StereoPipeline
 from dcsam_ros.slam import SemanticSlam
 

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.io.g2o import read_g2o, write_g2o
-from dcsam_ros.io.truth import trajectory_error
+from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.problems import rigid
 from dcsam_ros.problems.chordal import chordal_poses
 from dcsam_ros.solver import solve

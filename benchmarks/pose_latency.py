@@ -24,10 +24,10 @@ from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.serialization import deserialize_message, serialize_message
 
-from dcsam_ros.io.messages import decode_pose
+from dcsam_ros.io.msgs.decode import decode_pose
 from dcsam_ros.io.sources import open_input
-from dcsam_ros.ros.demo import private_network
-from dcsam_ros.ros.translator import Translator
+from dcsam_ros.ros.bringup.demo import private_network
+from dcsam_ros.ros.player.event_messages import EventEncoder
 
 LOG = Path(__file__).parents[2] / "shared" / "data" / "logs" / "kitti-00"
 BIG_CLOSURE = 2.0  # metres by which it moves the pose
@@ -66,11 +66,11 @@ class Robot:
         ]
         self._publishers = {"echo/odom": node.create_publisher(Odometry, "echo/odom", 1000)}
         self._frames: list[dict[str, bytes]] = []
-        translator = Translator(optical_axes=True)
+        encoder = EventEncoder(optical_axes=True)
         with open_input(LOG) as source:
             self.odometry = source.log.odometry
             for event in source:
-                for topic, message in translator.messages(event):
+                for topic, message in encoder.messages(event):
                     if topic not in self._publishers:
                         self._publishers[topic] = node.create_publisher(type(message), topic, 1000)
                     self._frames += [{}] if topic == "odom" else []
@@ -142,7 +142,7 @@ def main() -> None:
         raise SystemExit(f"this benchmark needs the real data in {LOG}")
     os.environ.update(private_network())
     with tempfile.TemporaryDirectory() as out:
-        slam = [sys.executable, "-c", "from dcsam_ros.ros.slam_node import main; main()"]
+        slam = [sys.executable, "-c", "from dcsam_ros.ros.slam_node.node import main; main()"]
         slam += ["--ros-args", "-p", f"out:={out}", "-p", f"save_period:={60 / rate}"]
         with ExitStack() as stack:
             for command in ([*slam, "--log-level", "warn"], [sys.executable, "-c", ECHO]):

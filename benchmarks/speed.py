@@ -20,7 +20,7 @@ from gtsam.symbol_shorthand import L, X
 from matplotlib.figure import Figure
 
 from dcsam_ros.io.logs import Log, read_log
-from dcsam_ros.io.truth import trajectory_error
+from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import Detection, Result, SemanticSlam
 

@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 from rosbags.rosbag2 import StoragePlugin, Writer
 
-from dcsam_ros.io.export import new_message
-from dcsam_ros.io.messages import split_stamp
-from dcsam_ros.io.typestores import jazzy_types
+from dcsam_ros.io.bag.typestores import jazzy_types
+from dcsam_ros.io.bag.writer import new_message
+from dcsam_ros.io.msgs.decode import split_stamp
 
 LEFT_P = np.array([[100.0, 0, 32, 0], [0, 100, 24, 0], [0, 0, 1, 0]])
 RIGHT_P = np.array([[100.0, 0, 32, -50], [0, 100, 24, 0], [0, 0, 1, 0]])

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -23,13 +24,14 @@ ROS = {"rclpy", "launch", "launch_ros", "message_filters", "builtin_interfaces",
 
 
 def imports(layer):
-    """Each module that a layer's files import, at any depth, with the file's name."""
+    """Each module that a layer's files import, at any depth, with the file's path in the layer."""
     for path in (PACKAGE / layer).rglob("*.py"):
+        file = path.relative_to(PACKAGE / layer)
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
-                yield from ((path.name, alias.name) for alias in node.names)
+                yield from ((file, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                yield from ((path.name, f"{node.module}.{alias.name}") for alias in node.names)
+                yield from ((file, f"{node.module}.{alias.name}") for alias in node.names)
 
 
 def test_every_layer_is_listed():
@@ -53,3 +55,13 @@ def test_only_the_ros_layer_imports_ros(layer):
 def test_the_core_loads_neither_ros_torch_nor_opencv(layer):
     code = f"import sys, dcsam_ros.{layer}; print({{'rclpy', 'torch', 'cv2'}} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("layer", ["io", "ros"])
+def test_the_folders_of_a_layer_form_no_cycle(layer):
+    graph = TopologicalSorter()
+    for path, name in imports(layer):
+        if name.startswith(f"dcsam_ros.{layer}."):
+            importer, imported = path.parts[0].removesuffix(".py"), name.split(".")[2]
+            graph.add(importer, *{imported} - {importer})
+    graph.prepare()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dcsam_ros.cli.progress import with_progress
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.export import LEFT_FRAME, write_bag
+from dcsam_ros.io.bag.writer import LEFT_FRAME, write_bag
 from dcsam_ros.io.sources import open_input
 
 

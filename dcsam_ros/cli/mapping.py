@@ -11,7 +11,7 @@ from dcsam_ros import perception
 from dcsam_ros.errors import DcsamError, InputError
 from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.logs import Log
-from dcsam_ros.io.stamps import StampOrder
+from dcsam_ros.io.msgs.stamp_order import StampOrder
 from dcsam_ros.perception import DepthSettings, PerceptionConfig
 from dcsam_ros.slam import Detection, Result, SemanticSlam
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dcsam_ros.io.atomic import write_text
+from dcsam_ros.io.files.atomic import write_text
 from dcsam_ros.io.g2o import read_g2o, write_g2o
 from dcsam_ros.problems import optimize_pose_graph
 

@@ -10,7 +10,7 @@ import numpy as np
 from dcsam_ros.arrays import Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.clouds import read_cloud
-from dcsam_ros.io.text import format_numbers, read_numbers
+from dcsam_ros.io.files.text import format_numbers, read_numbers
 from dcsam_ros.problems import register_clouds
 
 logger = logging.getLogger(__name__)

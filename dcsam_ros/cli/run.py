@@ -12,7 +12,7 @@ from typing import Any
 
 from dcsam_ros.cli.main import INTERRUPTED
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.topics import Topics
+from dcsam_ros.io.bag.topic_selection import Topics
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,14 +52,14 @@ def run(args: argparse.Namespace) -> int:
     # GTSAM and SciPy load here, so that --help answers at once.
     from dcsam_ros.cli.mapping import Mapping, map_events
     from dcsam_ros.cli.progress import with_progress
-    from dcsam_ros.io.atomic import make_folder
+    from dcsam_ros.io.files.atomic import make_folder
     from dcsam_ros.io.logs import write_log
     from dcsam_ros.io.maps import MAP_FILE, read_map, write_map
-    from dcsam_ros.io.node_settings import SlamNodeSettings
-    from dcsam_ros.io.outputs import write_outputs
-    from dcsam_ros.io.presets import SLAM_NODE, load_config, load_perception, load_settings
+    from dcsam_ros.io.params.node_settings import SlamNodeSettings
+    from dcsam_ros.io.params.presets import SLAM_NODE, load_config, load_perception, load_settings
+    from dcsam_ros.io.report.evaluation import TruthFile
+    from dcsam_ros.io.report.outputs import write_outputs
     from dcsam_ros.io.sources import open_input
-    from dcsam_ros.io.truth import TruthFile
     from dcsam_ros.slam import SemanticSlam
 
     if args.localize and not args.map:

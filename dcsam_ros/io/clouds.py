@@ -8,7 +8,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.text import is_number, line_error, read_lines, read_numbers, split_fields
+from dcsam_ros.io.files.text import is_number, line_error, read_lines, read_numbers, split_fields
 
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _TYPES = {

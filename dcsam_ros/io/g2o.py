@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.atomic import write_text
-from dcsam_ros.io.text import is_number, line_error, parse_numbers, read_lines, split_fields
+from dcsam_ros.io.files.atomic import write_text
+from dcsam_ros.io.files.text import is_number, line_error, parse_numbers, read_lines, split_fields
 from dcsam_ros.problems import PoseGraph, rigid
 
 

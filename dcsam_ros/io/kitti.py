@@ -8,12 +8,12 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.calibration import Calibration
 from dcsam_ros.io.events import Source, StereoEvent
-from dcsam_ros.io.images import read_image
+from dcsam_ros.io.files.kitti_calibration import Calibration
+from dcsam_ros.io.files.text import line_error, read_lines
+from dcsam_ros.io.files.trajectories import check_stamps, read_times
 from dcsam_ros.io.logs import DEFAULT_PERIOD, find_file
-from dcsam_ros.io.poses import check_stamps, read_times
-from dcsam_ros.io.text import line_error, read_lines
+from dcsam_ros.io.msgs.images import read_image
 from dcsam_ros.perception import StereoCamera
 
 _SUFFIXES = (".png", ".jpg", ".jpeg")

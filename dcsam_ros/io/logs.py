@@ -8,11 +8,11 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.atomic import make_folder, write_text
-from dcsam_ros.io.calibration import Calibration, write_calibration
-from dcsam_ros.io.poses import read_poses, read_times, write_poses
-from dcsam_ros.io.tables import Table, read_table, write_table
-from dcsam_ros.io.text import format_numbers, line_error, read_numbers
+from dcsam_ros.io.files.atomic import make_folder, write_text
+from dcsam_ros.io.files.csv_tables import Table, read_table, write_table
+from dcsam_ros.io.files.kitti_calibration import Calibration, write_calibration
+from dcsam_ros.io.files.text import format_numbers, line_error, read_numbers
+from dcsam_ros.io.files.trajectories import read_poses, read_times, write_poses
 from dcsam_ros.slam.inputs import MAX_DETECTIONS, Camera, Detection
 
 DEFAULT_PERIOD = 0.1  # seconds between frames that have no times

@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.atomic import replacing
+from dcsam_ros.io.files.atomic import replacing
 from dcsam_ros.slam.inputs import MAX_MAGNITUDE
 from dcsam_ros.slam.saved import COLUMNS, REFERS_TO, SavedMap, Table
 

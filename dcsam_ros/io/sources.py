@@ -7,11 +7,11 @@ from pathlib import Path
 
 from dcsam_ros.arrays import Transform
 from dcsam_ros.errors import InputError
+from dcsam_ros.io.bag.storage_format import storage_format
+from dcsam_ros.io.bag.topic_selection import Topics
 from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source
 from dcsam_ros.io.logs import read_log
-from dcsam_ros.io.storage import storage_format
-from dcsam_ros.io.topics import Topics
-from dcsam_ros.io.view import has_camera_axes
+from dcsam_ros.io.report.top_view import has_camera_axes
 
 _SEARCH_DEPTH = 3  # as in KITTI's dataset/sequences/00
 _MOST_LISTED = 8
@@ -57,7 +57,7 @@ def open_input(
 
             return KittiSource(path)
         if kind == "bag":
-            from dcsam_ros.io.bag_source import open_bag
+            from dcsam_ros.io.bag.source import open_bag
 
             return open_bag(path, topics or Topics(), body_T_sensor, prefer_images)
         return LogSource(path)

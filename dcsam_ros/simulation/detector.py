@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.io.frames import BODY_T_OPTICAL
+from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 from dcsam_ros.simulation.scenario import Scenario
 from dcsam_ros.simulation.vehicles import CLASSES, HALF_VIEW, HEIGHTS, MIN_DEPTH
 from dcsam_ros.slam.inputs import Camera, Detection

@@ -20,8 +20,8 @@ from ros.checks import OUTPUTS
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.cli import main
-from dcsam_ros.io.frames import BODY_T_OPTICAL
 from dcsam_ros.io.logs import read_log
+from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 
 COMMAND = [sys.executable, "-m", "dcsam_ros.cli"]
 

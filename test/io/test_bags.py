@@ -15,13 +15,13 @@ from rosbags.rosbag2 import CompressionFormat, CompressionMode
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.bags import Bag
+from dcsam_ros.io.bag.reader import Bag
+from dcsam_ros.io.bag.topic_selection import Topics
+from dcsam_ros.io.bag.typestores import jazzy_types
+from dcsam_ros.io.bag.writer import write_bag
 from dcsam_ros.io.events import DetectionEvent, OdometryEvent
-from dcsam_ros.io.export import write_bag
 from dcsam_ros.io.logs import write_log
 from dcsam_ros.io.sources import open_input
-from dcsam_ros.io.topics import Topics
-from dcsam_ros.io.typestores import jazzy_types
 from dcsam_ros.simulation import Scenario, simulate
 
 OPTICAL = (-0.5, 0.5, -0.5, 0.5)

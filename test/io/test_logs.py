@@ -3,8 +3,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.errors import InputError
+from dcsam_ros.io.files.trajectories import read_poses, write_poses
 from dcsam_ros.io.logs import Log, read_log, write_log
-from dcsam_ros.io.poses import read_poses, write_poses
 from dcsam_ros.slam.inputs import Camera, Detection
 
 POSE = "1 0 0 {} 0 1 0 0 0 0 1 0\n"

@@ -9,11 +9,18 @@ import pytest
 import recordings as make
 
 from dcsam_ros.errors import InputError
-from dcsam_ros.io import messages
-from dcsam_ros.io.frames import FrameTree
-from dcsam_ros.io.images import decode_depth, decode_image
-from dcsam_ros.io.pairing import Pairer
-from dcsam_ros.slam.inputs import Camera
+from dcsam_ros.io.msgs.decode import (
+    decode_camera,
+    decode_detections,
+    decode_odometry,
+    oversize_warning,
+    seconds,
+    split_stamp,
+)
+from dcsam_ros.io.msgs.images import decode_depth, decode_image
+from dcsam_ros.io.msgs.tf_tree import TfTree
+from dcsam_ros.io.msgs.time_sync import ApproximateSynchronizer
+from dcsam_ros.slam.inputs import MAX_DETECTIONS, Camera
 
 GREY, BGR = make.noise(), make.noise(shape=(48, 64, 3))
 QUARTER_TURN = (0, 0, np.sqrt(0.5), np.sqrt(0.5))
@@ -21,14 +28,14 @@ QUARTER_TURN = (0, 0, np.sqrt(0.5), np.sqrt(0.5))
 
 @pytest.mark.parametrize("stamp", [0.0, 0.1037359, 1317042272.345808896, 4.9999999999])
 def test_stamps_come_back(stamp):
-    assert messages.seconds(make.odometry(stamp)) == pytest.approx(stamp, abs=1e-9, rel=0)
-    assert messages.split_stamp(stamp)[1] < 10**9
+    assert seconds(make.odometry(stamp)) == pytest.approx(stamp, abs=1e-9, rel=0)
+    assert split_stamp(stamp)[1] < 10**9
 
 
 def test_a_steps_covariance_is_the_twists_with_rotation_first():
     twist = np.diag([1.0, 2, 3, 4, 5, 6])
     twist[0, 5] = twist[5, 0] = 0.5
-    event = messages.decode_odometry(make.odometry(2.5, (1, 2, 3), QUARTER_TURN, twist=twist), 2.0)
+    event = decode_odometry(make.odometry(2.5, (1, 2, 3), QUARTER_TURN, twist=twist), 2.0)
     assert event.odom_T_body @ [1, 0, 0, 1] == pytest.approx([1, 3, 3, 1])
     assert event.step_covariance.diagonal() == pytest.approx(np.array([4, 5, 6, 1, 2, 3]) / 4)
     assert event.step_covariance[2, 3] == 0.125
@@ -36,36 +43,36 @@ def test_a_steps_covariance_is_the_twists_with_rotation_first():
 
 @pytest.mark.parametrize("variance", [0, -1, 9999, 1e6, sys.float_info.max, np.inf, np.nan])
 def test_unset_covariances_leave_the_configured_noise(variance):
-    assert messages.decode_odometry(make.odometry(2, twist=variance), 1).step_covariance is None
+    assert decode_odometry(make.odometry(2, twist=variance), 1).step_covariance is None
     planar = np.diag([0.01, 0.02, variance, variance, variance, 0.03])
-    step = messages.decode_odometry(make.odometry(2, twist=planar), 1).step_covariance
+    step = decode_odometry(make.odometry(2, twist=planar), 1).step_covariance
     assert np.array_equal(step, np.diag([0, 0, 0.03, 0.01, 0.02, 0]))
 
 
 def test_a_growing_pose_covariance_is_never_a_steps():
-    assert messages.decode_odometry(make.odometry(2, pose_variance=3), 1).step_covariance is None
+    assert decode_odometry(make.odometry(2, pose_variance=3), 1).step_covariance is None
 
 
 @pytest.mark.parametrize("pose", [{"quaternion": (0, 0, 0, 0)}, {"position": (np.nan, 0, 0)}])
 def test_lost_odometry_is_refused(pose):
     with pytest.raises(InputError, match="pose"):
-        messages.decode_odometry(make.odometry(1, **pose))
+        decode_odometry(make.odometry(1, **pose))
 
 
 @pytest.mark.parametrize("k", [np.zeros(9), [90, 0, 30, 0, 91, 20, 0, 0, 1]])
 def test_p_is_used_whatever_k_holds(k):
-    assert messages.decode_camera(make.camera_info(k=k)) == Camera(100, 100, 32, 24, 64, 48)
+    assert decode_camera(make.camera_info(k=k)) == Camera(100, 100, 32, 24, 64, 48)
 
 
 def test_other_ways_to_fill_camera_info():
     only_k = make.camera_info(p=np.zeros(12), k=make.LEFT_P[:, :3])
-    assert messages.decode_camera(only_k) == Camera(100, 100, 32, 24, 64, 48)
+    assert decode_camera(only_k) == Camera(100, 100, 32, 24, 64, 48)
     roi = {"x_offset": 8, "y_offset": 4, "width": 48, "height": 40}
     cropped = make.camera_info(roi=roi, binning_x=2, binning_y=2)
-    assert messages.decode_camera(cropped) == Camera(50, 50, 12, 10, 24, 20)
-    assert messages.decode_camera(make.camera_info(width=30, height=64)).width == 64
+    assert decode_camera(cropped) == Camera(50, 50, 12, 10, 24, 20)
+    assert decode_camera(make.camera_info(width=30, height=64)).width == 64
     with pytest.raises(InputError, match="not calibrated"):
-        messages.decode_camera(make.camera_info(p=np.zeros(12)))
+        decode_camera(make.camera_info(p=np.zeros(12)))
 
 
 def test_faulty_detections_are_counted_and_keep_their_ids():
@@ -77,7 +84,7 @@ def test_faulty_detections_are_counted_and_keep_their_ids():
         make.box(results=[make.result(score=87)]),
         make.box(results=[make.result("bus", 0.2), make.result("2", 0.7)]),
     ]
-    (kept,), dropped = messages.decode_detections(make.boxes(1, entries), first_id=10)
+    (kept,), dropped = decode_detections(make.boxes(1, entries), first_id=10)
     assert (kept.id, kept.class_name, kept.confidence) == (15, "2", 0.7)
     assert (kept.box, kept.position) == ((25, 16, 35, 24), None)
     assert dropped == {
@@ -90,22 +97,22 @@ def test_faulty_detections_are_counted_and_keep_their_ids():
 
 def test_the_pose_of_a_result_comes_before_the_centre_of_a_box():
     posed = make.point((320, 240, 0), [make.result(position=(1, 2, 3))])
-    found, _ = messages.decode_detections(make.points(1, [posed, make.point((4, 5, 6))]))
+    found, _ = decode_detections(make.points(1, [posed, make.point((4, 5, 6))]))
     assert [detection.position.tolist() for detection in found] == [[1, 2, 3], [4, 5, 6]]
 
 
 def test_too_many_detections_are_refused():
     message = make.boxes(1, [make.box()])
-    message.detections *= messages.MAX_DETECTIONS + 1
+    message.detections *= MAX_DETECTIONS + 1
     with pytest.raises(InputError, match="the limit is 1000"):
-        messages.decode_detections(message)
+        decode_detections(message)
 
 
 def test_boxes_in_network_pixels_get_a_warning_with_both_sizes():
-    camera = messages.decode_camera(make.camera_info())
-    found, _ = messages.decode_detections(make.boxes(1, [make.box(), make.box(600, 400)]))
-    assert messages.oversize_warning(found[:1], camera) is None
-    assert "605x404, but the image is 64x48" in messages.oversize_warning(found, camera)
+    camera = decode_camera(make.camera_info())
+    found, _ = decode_detections(make.boxes(1, [make.box(), make.box(600, 400)]))
+    assert oversize_warning(found[:1], camera) is None
+    assert "605x404, but the image is 64x48" in oversize_warning(found, camera)
 
 
 @pytest.mark.parametrize("padding", [0, 3])
@@ -181,23 +188,23 @@ def test_unusable_compressed_images_say_why(monkeypatch):
 
 
 def test_pairs_are_the_nearest_within_the_slop_and_used_once():
-    pairer = Pairer(queue_size=3, slop=0.02)
+    sync = ApproximateSynchronizer(queue_size=3, slop=0.02)
     stamps = [(0, 1.0), (0, 1.01), (1, 1.012), (1, 1.02), (1, 1.003), (0, 2.0), (0, 1.021)]
-    pairs = [pairer.add(stream, make.odometry(stamp)) for stream, stamp in stamps]
-    found = [tuple(map(messages.seconds, pair)) for pair in pairs if pair]
+    pairs = [sync.add(stream, make.odometry(stamp)) for stream, stamp in stamps]
+    found = [tuple(map(seconds, pair)) for pair in pairs if pair]
     assert found == [(1.01, 1.012), (1.0, 1.003), (1.021, 1.02)]
 
 
 def test_a_full_queue_forgets_its_oldest():
-    pairer = Pairer(queue_size=2, slop=0.02)
+    sync = ApproximateSynchronizer(queue_size=2, slop=0.02)
     for stamp in (1, 2, 3):
-        pairer.add(0, make.odometry(stamp))
-    assert pairer.add(1, make.odometry(1)) is None
-    assert pairer.add(1, make.odometry(2)) is not None
+        sync.add(0, make.odometry(stamp))
+    assert sync.add(1, make.odometry(1)) is None
+    assert sync.add(1, make.odometry(2)) is not None
 
 
 def test_frames_are_joined_through_their_common_parent():
-    tree = FrameTree()
+    tree = TfTree()
     tree.add(make.transform("/base", "mast", (1, 0, 2), QUARTER_TURN), static=True)
     tree.add(make.transform("mast", "camera", (1, 0, 0)), static=True)
     tree.add(make.transform("base", "wheel", (0, 1, 0)), static=True)
@@ -208,7 +215,7 @@ def test_frames_are_joined_through_their_common_parent():
 
 
 def test_a_moving_frame_is_interpolated():
-    tree = FrameTree()
+    tree = TfTree()
     tree.add(make.transform("base", "head", stamp=1))
     tree.add(make.transform("base", "head", (2, 0, 0), QUARTER_TURN, stamp=3))
     half = np.sqrt(0.5)

@@ -7,11 +7,11 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.frames import BODY_T_OPTICAL
-from dcsam_ros.io.outputs import write_outputs
-from dcsam_ros.io.poses import read_poses, write_poses
-from dcsam_ros.io.truth import TruthFile, trajectory_error
-from dcsam_ros.io.view import view_from_above
+from dcsam_ros.io.files.trajectories import read_poses, write_poses
+from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
+from dcsam_ros.io.report.evaluation import TruthFile, trajectory_error
+from dcsam_ros.io.report.outputs import write_outputs
+from dcsam_ros.io.report.top_view import view_from_above
 from dcsam_ros.slam.results import Landmark, LoopClosure, Result, SemanticMap
 
 

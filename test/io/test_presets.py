@@ -1,7 +1,7 @@
 import pytest
 
 from dcsam_ros.errors import ConfigError
-from dcsam_ros.io.presets import load_config, load_perception, preset_names
+from dcsam_ros.io.params.presets import load_config, load_perception, preset_names
 from dcsam_ros.slam.config import Config
 
 CHANGED = Config().updated({"keyframes.interval": 0.002})

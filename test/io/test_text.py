@@ -9,9 +9,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.atomic import replacing, write_text
-from dcsam_ros.io.tables import read_table, write_table
-from dcsam_ros.io.text import read_numbers, read_text
+from dcsam_ros.io.files.atomic import replacing, write_text
+from dcsam_ros.io.files.csv_tables import read_table, write_table
+from dcsam_ros.io.files.text import read_numbers, read_text
 
 seeded = settings(
     derandomize=True,

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from dcsam_ros.errors import InputError
+from dcsam_ros.io.files.trajectories import read_poses
 from dcsam_ros.io.kitti import KittiSource
-from dcsam_ros.io.poses import read_poses
-from dcsam_ros.io.truth import trajectory_error
+from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.perception import OdometrySettings, StereoCamera, StereoOdometry
 from dcsam_ros.perception.matching import make_frame
 from dcsam_ros.perception.motion import exp, linearise, log

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from dcsam_ros.ros.demo import private_network
+from dcsam_ros.ros.bringup.demo import private_network
 
 CHECKOUT = Path(__file__).parents[2]
 HAS_ROS = all(find_spec(name) for name in ("rclpy", "tf2_msgs", "vision_msgs"))

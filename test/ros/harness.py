@@ -12,10 +12,10 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile
 
-from dcsam_ros.io.messages import seconds
-from dcsam_ros.ros.plans import Process
-from dcsam_ros.ros.progress import NEVER, Pipeline
-from dcsam_ros.ros.runtime import allow_large_images
+from dcsam_ros.io.msgs.decode import seconds
+from dcsam_ros.ros.bringup.plans import Process
+from dcsam_ros.ros.common.flow_control import NEVER, Pipeline
+from dcsam_ros.ros.common.runtime import allow_large_images
 
 # Only a failing test waits this long.
 PATIENCE = 180.0
@@ -45,15 +45,15 @@ class Child:
             self.process.kill()
 
     @contextmanager
-    def stuck_worker(self):
+    def stuck_estimator(self):
         """Freeze the estimator's process, as if it were in a very long solve or write."""
-        os.kill(worker := self.worker_pid(), signal.SIGSTOP)
+        os.kill(worker := self.estimator_pid(), signal.SIGSTOP)
         try:
             yield
         finally:
             os.kill(worker, signal.SIGCONT)
 
-    def worker_pid(self):
+    def estimator_pid(self):
         pid = self.process.pid
         return int(Path(f"/proc/{pid}/task/{pid}/children").read_text())
 
@@ -160,12 +160,12 @@ class Bench:
     def status(self, name="dcsam"):
         return self.wait(lambda: self._statuses.get(name))
 
-    def figures(self, name="dcsam"):
+    def metrics(self, name="dcsam"):
         return {item.key: float(item.value) for item in self.status(name).values}
 
-    def wait_for_figure(self, key, value, name="dcsam"):
-        self.wait(lambda: self.figures(name).get(key, 0) >= value)
-        return self.figures(name)[key]
+    def wait_for_metric(self, key, value, name="dcsam"):
+        self.wait(lambda: self.metrics(name).get(key, 0) >= value)
+        return self.metrics(name)[key]
 
     def _await_nodes(self):
         self.wait(lambda: all(name in self._statuses for name in self._names))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dcsam_ros.io.calibration import projection_matrix
 from dcsam_ros.io.events import OdometryEvent
-from dcsam_ros.io.frames import BODY_T_OPTICAL
-from dcsam_ros.ros import conversion, sensor_messages
+from dcsam_ros.io.files.kitti_calibration import projection_matrix
+from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
+from dcsam_ros.ros.msgs import conversion, sensors
 from dcsam_ros.slam import Camera, Detection
 
 START = 1_317_000_000.0  # 2011: far from the wall clock
@@ -24,7 +24,7 @@ def pose_at(elapsed):
 
 def odometry(elapsed, start=START):
     event = OdometryEvent(start + elapsed, pose_at(elapsed))
-    return sensor_messages.odometry(event, None, "odom", "base_link")
+    return sensors.odometry(event, None, "odom", "base_link")
 
 
 def car_seen(elapsed, body_T_sensor=None):
@@ -41,14 +41,14 @@ def car_box(elapsed, height=1.5, width=1.8):
 
 def positions(elapsed, start=START, name="car", frame="base_link", body_T_sensor=None):
     seen = Detection(name, 0.9, car_seen(elapsed, body_T_sensor))
-    return sensor_messages.detections_3d(conversion.header(start + elapsed, frame), [seen])
+    return sensors.detections_3d(conversion.header(start + elapsed, frame), [seen])
 
 
 def boxes(elapsed, start=START, frame="camera", **fields):
     seen = Detection("car", 0.9, **{"box": car_box(elapsed)} | fields)
-    return sensor_messages.detections_2d(conversion.header(start + elapsed, frame), [seen])
+    return sensors.detections_2d(conversion.header(start + elapsed, frame), [seen])
 
 
 def camera_info(stamp=START, frame="camera", camera=CAMERA, baseline=0.0):
     header = conversion.header(stamp, frame)
-    return sensor_messages.camera_info(header, camera, projection_matrix(camera, baseline))
+    return sensors.camera_info(header, camera, projection_matrix(camera, baseline))

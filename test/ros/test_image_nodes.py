@@ -15,12 +15,13 @@ from tf2_msgs.msg import TFMessage
 from vision_msgs.msg import Detection2DArray
 
 from dcsam_ros.errors import ConfigError
-from dcsam_ros.io.images import decode_image
-from dcsam_ros.io.messages import decode_detections, decode_odometry, decode_pose, seconds
+from dcsam_ros.io.msgs.decode import decode_detections, decode_odometry, decode_pose, seconds
+from dcsam_ros.io.msgs.images import decode_image
 from dcsam_ros.io.sources import open_input
 from dcsam_ros.perception import StereoCamera, StereoOdometry
-from dcsam_ros.ros import conversion, plans, sensor_messages
-from dcsam_ros.ros.topics import latched
+from dcsam_ros.ros.bringup import plans
+from dcsam_ros.ros.common.subscriptions import latched
+from dcsam_ros.ros.msgs import conversion, sensors
 
 SIDES = ("left", "right")
 
@@ -47,11 +48,11 @@ def encoded(header, grey, encoding):
         data = array("B", cv2.imencode(".png", grey)[1].tobytes())
         return CompressedImage(header=header, format="mono8; png compressed", data=data)
     if encoding == "padded":
-        message = sensor_messages.image(header, np.pad(grey, ((0, 0), (0, 8))))
+        message = sensors.image(header, np.pad(grey, ((0, 0), (0, 8))))
         message.width = grey.shape[1]
         return message
     channels = {"bgr8": 3, "rgb8": 3, "bgra8": 4}.get(encoding, 1)
-    message = sensor_messages.image(header, np.dstack([grey] * channels))
+    message = sensors.image(header, np.dstack([grey] * channels))
     message.encoding = encoding
     return message
 
@@ -89,7 +90,7 @@ def test_odometry_is_the_same_in_every_encoding(bench, clip):
     send_clip(bench, images, frames[:1], scenes.START, "8SC1")
     send_clip(bench, images, [[np.zeros_like(frames[0][0])] * 2], scenes.START + 1, "mono8")
     assert "'8SC1' is not supported" in node.output
-    assert bench.wait_for_figure("frames lost", 1, "dcsam_odometry") == 1
+    assert bench.wait_for_metric("frames lost", 1, "dcsam_odometry") == 1
 
 
 def test_a_robots_compressed_best_effort_stereo_gives_a_flat_odometry(bench, clip):
@@ -131,7 +132,7 @@ def test_the_detector_answers_the_newest_frame_and_annotates_on_demand(bench, sh
     images = bench.publisher(Image, "/cam/rect")
 
     def frame(index, pixels):
-        return sensor_messages.image(conversion.header(scenes.START + index, "camera"), pixels)
+        return sensors.image(conversion.header(scenes.START + index, "camera"), pixels)
 
     os.kill(node.process.pid, signal.SIGSTOP)
     try:

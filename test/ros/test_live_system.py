@@ -15,10 +15,10 @@ from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
 from dcsam_ros.cli.main import main
-from dcsam_ros.io.frames import FrameTree
-from dcsam_ros.io.messages import decode_pose
-from dcsam_ros.ros import plans
-from dcsam_ros.ros.topics import latched
+from dcsam_ros.io.msgs.decode import decode_pose
+from dcsam_ros.io.msgs.tf_tree import TfTree
+from dcsam_ros.ros.bringup import plans
+from dcsam_ros.ros.common.subscriptions import latched
 
 FRAMES = 25
 DISPLAYS = {
@@ -72,7 +72,7 @@ def live(workspace, clip, model, tmp_path_factory):
         bench.play(plans.Plan([*plans.kitti(listening).processes, player]))
         shown |= {x["Name"]: watch(bench, x) for x in late}
         bench.wait(lambda: all(shown.values()))
-    tree = FrameTree()
+    tree = TfTree()
     for message in static + moving:
         tree.add(message)
     return SimpleNamespace(out=bench.folder / "out", shown=shown, tree=tree, manager=manager)

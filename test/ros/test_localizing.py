@@ -11,14 +11,15 @@ from vision_msgs.msg import Detection3DArray
 from visualization_msgs.msg import MarkerArray
 
 from dcsam_ros.io.events import OdometryEvent
-from dcsam_ros.io.frames import BODY_T_OPTICAL
 from dcsam_ros.io.logs import Log, write_log
 from dcsam_ros.io.maps import read_map, write_map
-from dcsam_ros.io.messages import decode_pose, seconds, xyz
-from dcsam_ros.io.node_settings import SlamNodeSettings
-from dcsam_ros.ros import conversion, plans, sensor_messages
-from dcsam_ros.ros.initial_pose import decode_hint
-from dcsam_ros.ros.topics import latched
+from dcsam_ros.io.msgs.decode import decode_pose, seconds, xyz
+from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
+from dcsam_ros.io.params.node_settings import SlamNodeSettings
+from dcsam_ros.ros.bringup import plans
+from dcsam_ros.ros.common.subscriptions import latched
+from dcsam_ros.ros.msgs import conversion, sensors
+from dcsam_ros.ros.slam_node.initial_pose import decode_initial_pose
 from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import Detection, SemanticSlam
 
@@ -102,7 +103,7 @@ def test_a_click_in_rviz_places_the_robot_on_the_maps_ground(bench, optical_axes
     def stand(steps):
         for step in steps:
             event = OdometryEvent(scenes.START + step / 10, np.eye(4))
-            bench.send(odom, sensor_messages.odometry(event, None, "odom", "base_link"))
+            bench.send(odom, sensors.odometry(event, None, "odom", "base_link"))
 
     stand(range(20))
     bench.send(hints, click(1.0, 0.0, 0.0, frame="odom"))
@@ -121,11 +122,11 @@ def test_a_published_pose_is_its_own_hint(optical_axes):
     pose = gtsam.Pose3(gtsam.Rot3.Ypr(1.1, -0.4, 0.3), [40.0, -7.0, 2.0]).matrix()
     covariance = np.diag([0.01, 0.02, 0.03, 1.0, 2.0, 3.0])
     message = conversion.pose_with_covariance(conversion.header(1, "map"), pose, covariance)
-    hint = decode_hint(message, SlamNodeSettings(optical_axes=optical_axes))
+    hint = decode_initial_pose(message, SlamNodeSettings(optical_axes=optical_axes))
     assert hint.map_T_body == pytest.approx(pose) and not hint.needs_height
     assert hint.covariance == pytest.approx(covariance)
 
 
 def test_a_clicks_covariance_is_turned_into_camera_axes():
-    hint = decode_hint(click(6.0, 1.0, 0.0), SlamNodeSettings(optical_axes=True))
+    hint = decode_initial_pose(click(6.0, 1.0, 0.0), SlamNodeSettings(optical_axes=True))
     assert hint.covariance == pytest.approx(np.diag([0, 0.068, 0, 0.04, 0, 0.25]))

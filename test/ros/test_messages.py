@@ -12,10 +12,10 @@ from scipy.spatial.transform import Rotation
 from visualization_msgs.msg import Marker
 
 from dcsam_ros.errors import InputError
-from dcsam_ros.io import messages
 from dcsam_ros.io.events import OdometryEvent
-from dcsam_ros.io.images import decode_depth, decode_image
-from dcsam_ros.ros import conversion, economy, markers, packed, sensor_messages
+from dcsam_ros.io.msgs.decode import decode_detections, decode_odometry, decode_pose, seconds, xyz
+from dcsam_ros.io.msgs.images import decode_depth, decode_image
+from dcsam_ros.ros.msgs import cache, conversion, markers, sensors, serialized_detections
 from dcsam_ros.slam import Detection, SemanticMap
 from dcsam_ros.slam.results import Landmark, LoopClosure
 
@@ -82,26 +82,26 @@ def test_published_covariance_matches_sampling():
     message = over_the_wire(conversion.pose_with_covariance(HEADER, POSE.matrix(), covariance))
     scale = np.outer(*[np.sqrt(sampled.diagonal())] * 2)
     assert message.pose.covariance.reshape(6, 6) / scale == pytest.approx(sampled / scale, abs=0.04)
-    assert messages.decode_pose(message.pose.pose) == pytest.approx(POSE.matrix())
+    assert decode_pose(message.pose.pose) == pytest.approx(POSE.matrix())
 
 
 def test_odometry_carries_the_steps_covariance():
     event = OdometryEvent(5.1, POSE.matrix(), random_covariance(6, 0.01))
-    message = sensor_messages.odometry(event, OdometryEvent(5.0, np.eye(4)), "odom", "base_link")
-    read = messages.decode_odometry(over_the_wire(message), 5.0)
+    message = sensors.odometry(event, OdometryEvent(5.0, np.eye(4)), "odom", "base_link")
+    read = decode_odometry(over_the_wire(message), 5.0)
     assert read.stamp == 5.1
     assert read.odom_T_body == pytest.approx(event.odom_T_body)
     assert read.step_covariance == pytest.approx(event.step_covariance)
     assert message.twist.twist.linear.x == pytest.approx(400.0)
 
 
-@pytest.mark.parametrize("encode", [sensor_messages.detections_2d, sensor_messages.detections_3d])
+@pytest.mark.parametrize("encode", [sensors.detections_2d, sensors.detections_3d])
 def test_integers_and_float32_arrive_as_numbers(encode):
     position, spread = np.array([1, 2, 3], np.float32), np.eye(3, dtype=np.float32)
     sent = Detection("car", 1, position, (10, 20, 31, 40), spread)
-    (read,), dropped = messages.decode_detections(over_the_wire(encode(HEADER, [sent])))
+    (read,), dropped = decode_detections(over_the_wire(encode(HEADER, [sent])))
     assert (read.class_name, read.confidence, list(read.position)) == ("car", 1.0, [1, 2, 3])
-    assert read.box == (sent.box if encode is sensor_messages.detections_2d else None)
+    assert read.box == (sent.box if encode is sensors.detections_2d else None)
     assert (read.covariance == spread).all() and not dropped
 
 
@@ -111,7 +111,7 @@ def test_integers_and_float32_arrive_as_numbers(encode):
 )
 def test_images_arrive_whole(shape, kind, decode):
     pixels = np.random.default_rng(0).integers(1, 255, shape).astype(kind)[:, ::-1]
-    assert (decode(over_the_wire(sensor_messages.image(HEADER, pixels))) == pixels).all()
+    assert (decode(over_the_wire(sensors.image(HEADER, pixels))) == pixels).all()
 
 
 def test_landmarks_list_every_class_with_the_covariance(world):
@@ -119,7 +119,7 @@ def test_landmarks_list_every_class_with_the_covariance(world):
     first, _ = over_the_wire(conversion.landmarks(HEADER, detections)).detections
     ranked = [(result.hypothesis.class_id, result.hypothesis.score) for result in first.results]
     assert (first.id, ranked) == ("4", [("truck", 0.8), ("car", 0.2)])
-    assert messages.xyz(first.bbox.center.position) == (1, 2, 3)
+    assert xyz(first.bbox.center.position) == (1, 2, 3)
     spread = first.results[0].pose.covariance.reshape(6, 6)[:3, :3]
     assert spread == pytest.approx(world.landmarks[0].covariance)
 
@@ -134,8 +134,8 @@ def test_markers_show_classes_covariances_and_closures(world):
     assert found["labels", 4].pose.position.y < 2  # above, where y is down
 
     ellipsoid = found["covariance", 4]
-    radii = np.array(messages.xyz(ellipsoid.scale)) / 2
-    axes = messages.decode_pose(ellipsoid.pose)[:3, :3] * radii
+    radii = np.array(xyz(ellipsoid.scale)) / 2
+    axes = decode_pose(ellipsoid.pose)[:3, :3] * radii
     assert axes @ axes.T / 7.815 == pytest.approx(world.landmarks[0].covariance, rel=1e-3)
     assert [point.x for point in found["loop closures", 0].points] == [20, 10, 10, 0]
     assert [point.x for point in found["rejected closures", 0].points] == [10, 5, 5, 0]
@@ -147,14 +147,14 @@ def test_only_the_nearest_landmarks_get_markers_of_their_own(world, monkeypatch)
 
 
 @pytest.mark.parametrize("frame", ["", "a", "abc", "base", "caméra"])
-@pytest.mark.parametrize("encode", [sensor_messages.detections_2d, sensor_messages.detections_3d])
+@pytest.mark.parametrize("encode", [sensors.detections_2d, sensors.detections_3d])
 def test_detections_are_counted_before_they_are_unpacked(encode, frame):
     def pack(count):
         message = encode(conversion.header(7.25, frame), [Detection("car", 1, np.ones(3))])
         message.detections *= count
-        return packed.PackedDetections(type(message), serialize_message(message))
+        return serialized_detections.SerializedDetections(type(message), serialize_message(message))
 
-    assert (pack(0).count, messages.seconds(pack(0)), len(pack(3).unpack().detections)) == (
+    assert (pack(0).count, seconds(pack(0)), len(pack(3).unpack().detections)) == (
         0,
         7.25,
         3,
@@ -164,10 +164,12 @@ def test_detections_are_counted_before_they_are_unpacked(encode, frame):
 
 
 def test_one_detection_with_endless_hypotheses_is_not_unpacked():
-    message = sensor_messages.detections_3d(HEADER, [Detection("car", 1, np.ones(3))])
+    message = sensors.detections_3d(HEADER, [Detection("car", 1, np.ones(3))])
     message.detections[0].results *= 25_000
     with pytest.raises(InputError, match="bytes; the limit is 8388608"):
-        packed.PackedDetections(type(message), serialize_message(message)).unpack()
+        serialized_detections.SerializedDetections(
+            type(message), serialize_message(message)
+        ).unpack()
 
 
 def test_a_long_path_is_thinned_but_for_its_newest_part():
@@ -175,14 +177,14 @@ def test_a_long_path_is_thinned_but_for_its_newest_part():
     poses[:, 0, 3] = stamps = np.arange(30_000.0)
     path = conversion.path(HEADER, SemanticMap(stamps, poses, [], [])).poses
     places = [one.pose.position.x for one in path]
-    assert 3000 < len(path) <= economy.MAX_LINE_POINTS
+    assert 3000 < len(path) <= cache.MAX_LINE_POINTS
     assert places == sorted(places) == [one.header.stamp.sec for one in path]
     assert places[0] == 0 and places[-300:] == stamps[-300:].tolist()
 
 
 def test_only_a_landmark_that_has_changed_gets_a_new_message(world):
-    detections, (truck, car) = economy.PerLandmark(conversion.detection), world.landmarks
+    detections, (truck, car) = cache.PerLandmark(conversion.detection), world.landmarks
     before = detections([truck, car])
     after = detections([replace(truck, position=np.zeros(3)), car])
     assert after[1] is before[1]
-    assert messages.xyz(after[0].bbox.center.position) == (0, 0, 0)
+    assert xyz(after[0].bbox.center.position) == (0, 0, 0)

@@ -12,10 +12,11 @@ from ros.harness import PATIENCE
 from rosbags.rosbag2 import Writer
 from rosgraph_msgs.msg import Clock
 
-from dcsam_ros.io.messages import nanoseconds, seconds
+from dcsam_ros.io.bag.typestores import jazzy_types
+from dcsam_ros.io.msgs.decode import nanoseconds, seconds
 from dcsam_ros.io.sources import open_input
-from dcsam_ros.io.typestores import jazzy_types
-from dcsam_ros.ros import conversion, plans, sensor_messages
+from dcsam_ros.ros.bringup import plans
+from dcsam_ros.ros.msgs import conversion, sensors
 
 
 def play(bench, data, **arguments):
@@ -48,7 +49,7 @@ def test_a_bag_with_a_mounted_depth_camera_is_the_offline_run(bench):
         rows += [
             ("/wheels", scenes.odometry(elapsed)),
             ("/camera/camera_info", scenes.camera_info(scenes.START + elapsed)),
-            ("/camera/depth", sensor_messages.image(header, depth)),
+            ("/camera/depth", sensors.image(header, depth)),
             ("/yolo/boxes", scenes.boxes(elapsed)),
         ]
     with Writer(bag := bench.folder / "bag", version=8) as writer:
@@ -102,7 +103,7 @@ def test_the_demo_prints_its_errors_and_needs_no_torch(tmp_path):
     command = [
         sys.executable,
         "-m",
-        "dcsam_ros.ros.demo",
+        "dcsam_ros.ros.bringup.demo",
         "--out",
         tmp_path,
         f"--frames={checks.DEMO_FRAMES}",

@@ -17,7 +17,7 @@ from std_srvs.srv import Trigger
 from vision_msgs.msg import Detection3DArray
 
 from dcsam_ros.io.maps import read_map
-from dcsam_ros.ros.topics import latched
+from dcsam_ros.ros.common.subscriptions import latched
 
 
 class Rover:
@@ -65,7 +65,7 @@ def test_save_pause_resume_reset_and_load(bench):
     rover.drive(30)
     assert rover.call("save").success and not len(read_map(path)["landmarks"])
     bench.wait(lambda: len(rover.poses) == 30 and "paused" in bench.status().message)
-    assert bench.wait_for_figure("dropped: detections while paused", 30) == 30
+    assert bench.wait_for_metric("dropped: detections while paused", 30) == 30
     assert rover.call("resume").success
     rover.drive(40)
     assert rover.call("save").message == "saved to out/map.dcsam"
@@ -107,7 +107,7 @@ def test_without_a_folder_a_save_says_what_to_set(bench):
 def test_poses_go_on_while_a_service_waits_for_the_estimator(bench):
     rover = Rover(bench)
     rover.drive()
-    with rover.node.stuck_worker():
+    with rover.node.stuck_estimator():
         answers = [bench.ask(Trigger, f"/dcsam/{name}") for name in ("save", "finish")]
         assert rover.call("resume").success
         rover.expect_poses(20)
@@ -127,7 +127,7 @@ def test_a_full_disk_loses_neither_the_old_map_nor_the_run(bench, monkeypatch):
     assert rover.call("save").success
 
     # To the estimator's process, this limit on a file's size is a full disk.
-    worker = rover.node.worker_pid()
+    worker = rover.node.estimator_pid()
     room = resource.prlimit(worker, resource.RLIMIT_FSIZE, (500, resource.RLIM_INFINITY))
     rover.drive(1)
     old = path.read_bytes()
@@ -137,7 +137,7 @@ def test_a_full_disk_loses_neither_the_old_map_nor_the_run(bench, monkeypatch):
     assert not rover.call("save").success
     answer = rover.call("finish")
     assert not answer.success and "cannot write" in answer.message and "retry" in answer.message
-    assert bench.wait_for_figure("unwritten runs", 1) == 1
+    assert bench.wait_for_metric("unwritten runs", 1) == 1
     assert path.read_bytes() == old and list(rover.out.iterdir()) == [path]
 
     resource.prlimit(worker, resource.RLIMIT_FSIZE, room)
@@ -156,7 +156,7 @@ def test_a_full_disk_loses_neither_the_old_map_nor_the_run(bench, monkeypatch):
 
 def test_kill_9_in_the_middle_of_a_save_leaves_the_last_one_whole(bench):
     rover = Rover(bench, save_period=0.001)
-    path, worker = rover.out / "map.dcsam", rover.node.worker_pid()
+    path, worker = rover.out / "map.dcsam", rover.node.estimator_pid()
     rover.drive()
     bench.wait(lambda: path.exists() and len(read_map(path)["landmarks"]))
 
@@ -193,7 +193,7 @@ def test_kill_9_in_the_middle_of_a_save_leaves_the_last_one_whole(bench):
         return path.read_bytes() != last
 
     bench.wait(saves_again)
-    worker = node.worker_pid()
+    worker = node.estimator_pid()
     node.process.kill()
     bench.wait(lambda: state(worker) == "Z")  # it does not outlive the node
     assert (rover.out / "map.previous.dcsam").read_bytes() == last and not half_written()

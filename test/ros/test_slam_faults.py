@@ -12,8 +12,8 @@ from ros import checks, scenes
 from vision_msgs.msg import Detection3DArray
 
 from dcsam_ros.io.maps import read_map
-from dcsam_ros.io.messages import seconds, xyz
-from dcsam_ros.ros import conversion, sensor_messages
+from dcsam_ros.io.msgs.decode import seconds, xyz
+from dcsam_ros.ros.msgs import conversion, sensors
 from dcsam_ros.slam import Detection
 
 # No input is known to make the system singular, so two points that are tied only to each other
@@ -46,7 +46,7 @@ def test_at_ten_times_the_sensor_rate_it_sheds_detections_and_answers_all_odomet
     cars = [
         Detection("car", 0.9, np.array([x, y, 0.0])) for x in range(3, 23, 2) for y in range(-7, 8)
     ]
-    crowd = sensor_messages.detections_3d(conversion.header(0, "base_link"), cars)
+    crowd = sensors.detections_3d(conversion.header(0, "base_link"), cars)
     tail, step, started = serialize_message(crowd)[12:], 0, time.monotonic()
 
     while step < 200 or "dropped: detections, because" not in node.output:
@@ -57,8 +57,8 @@ def test_at_ten_times_the_sensor_rate_it_sheds_detections_and_answers_all_odomet
         bench.wait(lambda step=step: time.monotonic() > started + step / 100, poll=0.001)
     bench.wait(lambda: len(poses) == step)
     assert [seconds(pose) for pose in poses] == [scenes.START + n / 10 for n in range(step)]
-    assert bench.wait_for_figure("dropped: detections shed in overload", 1)
-    assert bench.figures()["backlog"] <= 4 * 50
+    assert bench.wait_for_metric("dropped: detections shed in overload", 1)
+    assert bench.metrics()["backlog"] <= 4 * 50
 
     # At the sensor's own rate it maps again.
     for late in range(step, step + 60):
@@ -66,7 +66,7 @@ def test_at_ten_times_the_sensor_rate_it_sheds_detections_and_answers_all_odomet
         clear_of_the_crowd = scenes.car_seen((late - step) / 10) + np.array([0.0, 15.0, 0.0])
         seen = Detection("truck", 0.9, clear_of_the_crowd)
         header = conversion.header(scenes.START + late / 10, "base_link")
-        bench.send(objects, sensor_messages.detections_3d(header, [seen]))
+        bench.send(objects, sensors.detections_3d(header, [seen]))
     assert node.interrupt() == 0
     assert checks.summary(bench.folder / "out")["landmarks_by_class"]["truck"] == 1
 
@@ -88,11 +88,11 @@ def test_a_restart_of_odometry_that_is_being_shed_is_not_taken_as_motion(bench, 
 
     for step in range(20):
         bench.send(odom, odometry(step))
-    with node.stuck_worker():
+    with node.stuck_estimator():
         for step in range(20, 80):
             odom.publish(odometry(step))
-        assert bench.wait_for_figure("dropped: odometry shed in overload", 52) == 52
-    bench.wait(lambda: bench.figures()["backlog"] == 0)
+        assert bench.wait_for_metric("dropped: odometry shed in overload", 52) == 52
+    bench.wait(lambda: bench.metrics()["backlog"] == 0)
     for step in range(80, 140):
         bench.send(odom, odometry(step))
     bench.wait(lambda: len(poses) == 140)
@@ -116,7 +116,7 @@ def test_a_singular_update_is_undone_and_reported_and_the_node_goes_on(
     for step in range(80):
         bench.send(odom, scenes.odometry(step / 10))
         bench.send(objects, scenes.positions(step / 10))
-    assert bench.wait_for_figure("updates undone", 1) == 1
+    assert bench.wait_for_metric("updates undone", 1) == 1
     assert node.interrupt() == 0
     (line,) = (line for line in node.output.splitlines() if "was undone" in line)
     assert "[WARN]" in line

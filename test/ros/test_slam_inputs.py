@@ -14,10 +14,10 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 from vision_msgs.msg import Detection2DArray, Detection3DArray
 
-from dcsam_ros.io.frames import FrameTree
-from dcsam_ros.io.messages import decode_pose, seconds, xyz
-from dcsam_ros.ros import conversion, sensor_messages
-from dcsam_ros.ros.topics import latched
+from dcsam_ros.io.msgs.decode import decode_pose, seconds, xyz
+from dcsam_ros.io.msgs.tf_tree import TfTree
+from dcsam_ros.ros.common.subscriptions import latched
+from dcsam_ros.ros.msgs import conversion
 
 DURATION = 4.0
 
@@ -110,7 +110,7 @@ def test_detections_stamped_in_the_future_do_not_shut_out_the_rest(robot):
         yield from robot.plain(elapsed, start)
 
     assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
-    assert robot.bench.wait_for_figure("dropped: detections stamped in the future", 2) == 2
+    assert robot.bench.wait_for_metric("dropped: detections stamped in the future", 2) == 2
 
 
 def test_a_pose_beside_a_box_is_used_and_the_mounting_applied(robot):
@@ -138,9 +138,9 @@ def test_depth_in_metres_or_millimetres_gives_the_same_place(robot):
         near_side = round(scenes.car_seen(elapsed, scenes.MOUNTING)[2] - 1.8, 3)
         metres[int(y1) : int(y2), int(x1) : int(x2)] = near_side
         header = conversion.header(start + elapsed + 0.003, "camera")
-        image = sensor_messages.image(header, metres)
+        image = sensors.image(header, metres)
         if millimetres:
-            image = sensor_messages.image(header, np.nan_to_num(metres * 1000).round().astype("u2"))
+            image = sensors.image(header, np.nan_to_num(metres * 1000).round().astype("u2"))
             image.encoding = "16UC1"
         messages = [(depth, image), (robot.boxes, scenes.boxes(elapsed, start, box=box))]
         return messages[:: -1 if millimetres else 1]
@@ -173,7 +173,7 @@ def test_unusable_detections_are_dropped_and_counted(robot):
         "box without a positive size",
         "position not finite",
     ):
-        assert robot.bench.wait_for_figure(f"dropped: {reason}", 1) == 1
+        assert robot.bench.wait_for_metric(f"dropped: {reason}", 1) == 1
 
 
 def test_boxes_beyond_the_image_and_an_unknown_frame_are_named(robot):
@@ -222,7 +222,7 @@ def test_bad_stamps_and_lost_poses_are_dropped_and_counted(robot):
     assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
     counts = {"zero stamp": 1, "repeated stamp": 1, "stamp out of order": 2, "unusable odom": 2}
     for reason, count in counts.items():
-        assert robot.bench.wait_for_figure(f"dropped: {reason}", count) == count
+        assert robot.bench.wait_for_metric(f"dropped: {reason}", count) == count
 
 
 @pytest.mark.parametrize("shift", [-6.0, 500.0], ids=["restart at the origin", "jump"])
@@ -235,7 +235,7 @@ def test_a_jump_of_the_odometry_is_in_no_pose_and_tf_makes_up_for_it(robot, shif
     along = [pose.pose.pose.position.x for pose in robot.poses]
     assert along == pytest.approx(scenes.SPEED * np.arange(len(along)) / 10, abs=0.05)
     robot.bench.wait(lambda: seconds(robot.links[-1].transforms[0]) == seconds(robot.poses[-1]))
-    (tree := FrameTree()).add(robot.links[-1])
+    (tree := TfTree()).add(robot.links[-1])
     assert tree.lookup("map", "odom")[0, 3] == pytest.approx(-shift, abs=0.05)
     assert "the odometry jumped" in robot.node.output
 
@@ -281,7 +281,7 @@ def test_messages_beyond_the_limits_are_refused_and_the_run_goes_on(robot):
             yield robot.positions, crowd
         if elapsed == 2:
             header = conversion.header(start + 1.95, "camera")
-            yield depth, sensor_messages.image(header, np.ones((2, 8193), np.float32))
+            yield depth, sensors.image(header, np.ones((2, 8193), np.float32))
             yield robot.boxes, scenes.boxes(1.95, start, box=(300, 100, 301, 101))
         yield from robot.plain(elapsed, start)
 

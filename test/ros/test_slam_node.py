@@ -16,11 +16,11 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 from vision_msgs.msg import Detection3DArray
 
-from dcsam_ros.io.frames import FrameTree
-from dcsam_ros.io.messages import decode_pose, seconds
-from dcsam_ros.io.node_settings import SlamNodeSettings
-from dcsam_ros.io.presets import load_config
-from dcsam_ros.ros import conversion
+from dcsam_ros.io.msgs.decode import decode_pose, seconds
+from dcsam_ros.io.msgs.tf_tree import TfTree
+from dcsam_ros.io.params.node_settings import SlamNodeSettings
+from dcsam_ros.io.params.presets import load_config
+from dcsam_ros.ros.msgs import conversion
 
 
 def test_parameters_are_declared_described_and_layered(bench):
@@ -73,17 +73,17 @@ def test_poses_and_tf_go_on_while_the_estimator_is_stuck(bench):
         bench.publisher(Detection3DArray, "/detections_3d"),
     )
 
-    with node.stuck_worker():
+    with node.stuck_estimator():
         for step in range(60):
             odom.publish(scenes.odometry(step / 10))
             objects.publish(scenes.positions(step / 10))
             bench.wait(lambda step=step: len(poses) == len(links) == step + 1)
-        assert bench.wait_for_figure("dropped: odometry shed in overload", 20) <= 30
-        assert bench.wait_for_figure("dropped: detections shed in overload", 50)
-        assert bench.figures()["backlog"] == 40
+        assert bench.wait_for_metric("dropped: odometry shed in overload", 20) <= 30
+        assert bench.wait_for_metric("dropped: detections shed in overload", 50)
+        assert bench.metrics()["backlog"] == 40
 
     assert [seconds(pose) for pose in poses] == [scenes.START + step / 10 for step in range(60)]
-    tree = FrameTree()
+    tree = TfTree()
     tree.add(links[-1])
     map_T_body = tree.lookup("map", "odom") @ scenes.pose_at(5.9)
     assert decode_pose(poses[-1].pose.pose) == pytest.approx(map_T_body)
@@ -158,6 +158,6 @@ def test_a_manager_can_drive_the_lifecycle(bench):
     assert [car[axis] for axis in "xyz"] == pytest.approx(scenes.CAR, abs=0.01)
     assert not links
 
-    os.kill(node.worker_pid(), signal.SIGKILL)
+    os.kill(node.estimator_pid(), signal.SIGKILL)
     assert node.wait() == 1
     assert node.output.splitlines()[-1] == "error: the estimator's process ended with status -9"

@@ -18,10 +18,10 @@ from ros.harness import Bench
 from sensor_msgs.msg import CameraInfo, Image
 from vision_msgs.msg import Detection2DArray
 
-from dcsam_ros.io.messages import seconds, xyz
+from dcsam_ros.io.msgs.decode import seconds, xyz
 from dcsam_ros.io.sources import open_input
-from dcsam_ros.ros.topics import latched
-from dcsam_ros.ros.translator import Translator
+from dcsam_ros.ros.common.subscriptions import latched
+from dcsam_ros.ros.player.event_messages import EventEncoder
 
 # The two hosts have the same /dev/shm, through which DDS would go round the link.
 UDP_ONLY = """<profiles xmlns="http://www.eprosima.com">
@@ -68,11 +68,11 @@ def drive(bench, programs, there, clip, model):
         for side in ("left", "right")
         for name, kind in (("camera_info", CameraInfo), ("image_rect", Image))
     }
-    frames, translator = iter(clip), Translator(optical_axes=True)
+    frames, encoder = iter(clip), EventEncoder(optical_axes=True)
 
     def play(count, detecting=True):
         for index, event in enumerate(itertools.islice(frames, count)):
-            for topic, message in translator.messages(event):
+            for topic, message in encoder.messages(event):
                 camera[topic].publish(message)
             bench.wait(lambda at=event.stamp: odometry and abs(seconds(odometry[-1]) - at) < 1e-3)
             if detecting and index % 4 == 3:  # it takes every second frame, or third at most
@@ -86,12 +86,12 @@ def drive(bench, programs, there, clip, model):
         bench.wait(lambda: bench.status(name) is not last)
 
     def detections_used():
-        bench.wait(lambda: hear_from("dcsam") or bench.figures().get("backlog") == 0)
-        return bench.figures().get("detections", 0)
+        bench.wait(lambda: hear_from("dcsam") or bench.metrics().get("backlog") == 0)
+        return bench.metrics().get("detections", 0)
 
     play(20)
     answered()
-    bench.wait_for_figure("detections", 1)
+    bench.wait_for_metric("detections", 1)
 
     detector.process.kill()
     bench.wait(lambda: "no message on /detections" in bench.status().message)
@@ -102,7 +102,7 @@ def drive(bench, programs, there, clip, model):
     hear_from("dcsam_detector")
     play(24)
     answered()
-    bench.wait_for_figure("detections", used + 1)
+    bench.wait_for_metric("detections", used + 1)
     used = detections_used()
 
     ip("link set wire down", there)
@@ -115,7 +115,7 @@ def drive(bench, programs, there, clip, model):
     hear_from("dcsam")
     play(40)
     answered()
-    bench.wait_for_figure("detections", used + 1)
+    bench.wait_for_metric("detections", used + 1)
 
     assert slam.interrupt() == 0
     out = bench.folder / "out"

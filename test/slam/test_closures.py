@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from slam.scenes import block, drifting, irregular_row, play, pose, positions, run
 
-from dcsam_ros.io.truth import trajectory_error
+from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import SemanticSlam
 

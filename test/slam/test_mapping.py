@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from slam.scenes import Camera, feed, pose, positions, run, straight
 
-from dcsam_ros.io.presets import load_config
+from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.slam import Detection, SemanticSlam
 
 CARS = [(20.0, 4.0, 0.0), (27.0, 4.0, 0.0), (31.0, -4.0, 0.5)]

@@ -10,8 +10,8 @@ import pytest
 from slam.scenes import play
 
 from dcsam_ros.io.logs import read_log
-from dcsam_ros.io.outputs import write_outputs
-from dcsam_ros.io.presets import load_config
+from dcsam_ros.io.params.presets import load_config
+from dcsam_ros.io.report.outputs import write_outputs
 from dcsam_ros.slam import SemanticSlam
 
 

@@ -8,7 +8,7 @@ from slam.scenes import feed, play, pose, positions, straight
 
 from dcsam_ros.errors import ConfigError
 from dcsam_ros.io.maps import read_map, write_map
-from dcsam_ros.io.presets import load_config
+from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import SemanticSlam
 

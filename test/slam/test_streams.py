@@ -9,7 +9,7 @@ import pytest
 from slam.scenes import Camera, feed, pose, positions, run, straight
 
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.presets import load_config
+from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import Detection, SemanticSlam
 

@@ -8,7 +8,7 @@ import pytest
 from slam.scenes import block, drifting, feed, irregular_row, play, pose, positions, run, straight
 
 from dcsam_ros.io.maps import read_map, write_map
-from dcsam_ros.io.truth import trajectory_error
+from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import Config, Detection, SemanticSlam, keyframes
 from dcsam_ros.solver import Solver, SolverError

@@ -10,7 +10,7 @@ from ament_index_python.packages import get_package_share_path
 from launch.actions import IncludeLaunchDescription
 from ros.harness import PATIENCE
 
-from dcsam_ros.ros.demo import private_network
+from dcsam_ros.ros.bringup.demo import private_network
 from launch import LaunchDescription
 
 

@@ -1,0 +1,1 @@
+"""The text formats that logs, data sets and results are made of."""

@@ -1,0 +1,1 @@
+"""ROS messages by their fields alone, for bags and nodes alike."""

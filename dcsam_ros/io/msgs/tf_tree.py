@@ -1,0 +1,98 @@
+"""The part of TF that a sensor's mounting needs."""
+
+from bisect import bisect_left
+from collections import deque
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from dcsam_ros.arrays import Transform
+from dcsam_ros.errors import InputError
+from dcsam_ros.io.msgs.decode import pose_matrix, seconds, xyz
+
+# A camera that looks along the x axis of a body whose z is up (REP 103).
+BODY_T_OPTICAL = np.array([[0.0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1]])
+
+_MAX_FRAMES = 10_000
+_HISTORY = 500  # samples of each moving frame
+
+
+def frame_name(frame_id: str) -> str:
+    """ROS 1 often wrote a leading slash."""
+    return frame_id.lstrip("/")
+
+
+def unjoined_warning(body: str, sensor: str) -> str:
+    return (
+        f"TF does not join '{body}' to '{sensor}', so they are taken as one frame; "
+        "if they are not, set the parameter 'mounting'"
+    )
+
+
+class TfTree:
+    """Frames and their parents. Moving frames are interpolated, and held beyond their ends."""
+
+    def __init__(self) -> None:
+        self._parents: dict[str, str] = {}
+        self._samples: dict[str, deque[tuple[float, Any]]] = {}
+
+    def add(self, message: Any, static: bool = False) -> None:
+        """Take a tf2_msgs/TFMessage."""
+        for link in message.transforms:
+            parent, child = frame_name(link.header.frame_id), frame_name(link.child_frame_id)
+            if child not in self._parents and len(self._parents) >= _MAX_FRAMES:
+                continue
+            stamp = seconds(link)
+            samples = self._samples.setdefault(child, deque(maxlen=_HISTORY))
+            if static or self._parents.get(child) != parent or stamp < samples[0][0]:
+                samples.clear()
+            self._parents[child] = parent
+            if not samples or stamp > samples[-1][0]:
+                samples.append((stamp, link.transform))
+
+    def parent(self, frame: str) -> str | None:
+        return self._parents.get(frame_name(frame))
+
+    def lookup(self, target: str, source: str, stamp: float = np.inf) -> Transform | None:
+        """`target_T_source`, or None if no chain of usable transforms joins the two."""
+        up, down = self._ancestry(frame_name(target)), self._ancestry(frame_name(source))
+        common = next((frame for frame in up if frame in down), None)
+        if common is None:
+            return None
+        try:
+            common_T_target = self._chain(up[: up.index(common)], stamp)
+            common_T_source = self._chain(down[: down.index(common)], stamp)
+        except InputError:
+            return None
+        return np.linalg.inv(common_T_target) @ common_T_source
+
+    def _ancestry(self, frame: str) -> list[str]:
+        line = {frame: None}
+        while (frame := self._parents.get(frame, frame)) not in line:  # also ends a cycle
+            line[frame] = None
+        return list(line)
+
+    def _chain(self, frames: list[str], stamp: float) -> Transform:
+        total = np.eye(4)
+        for frame in frames:
+            total = self._parent_T_child(frame, stamp) @ total
+        return total
+
+    def _parent_T_child(self, frame: str, stamp: float) -> Transform:
+        samples = self._samples[frame]
+        index = bisect_left(samples, stamp, key=lambda sample: sample[0])
+        if index in (0, len(samples)):
+            return _matrix(samples[min(index, len(samples) - 1)][1])
+        (start, first), (end, second) = samples[index - 1], samples[index]
+        before, share = _matrix(first), (stamp - start) / (end - start)
+        step = np.linalg.inv(before) @ _matrix(second)
+        turn = Rotation.from_matrix(step[:3, :3]).as_rotvec()
+        step[:3, :3] = Rotation.from_rotvec(share * turn).as_matrix()
+        step[:3, 3] *= share
+        return before @ step
+
+
+def _matrix(transform: Any) -> Transform:
+    rotation = transform.rotation
+    return pose_matrix(xyz(transform.translation), (*xyz(rotation), rotation.w))

@@ -1,0 +1,60 @@
+"""Pairing two streams by stamp, as message_filters' ApproximateTimeSynchronizer does."""
+
+from typing import Any, Protocol
+
+from dcsam_ros.io.msgs.decode import nanoseconds, seconds
+from dcsam_ros.io.msgs.stamp_order import JUMP_SECONDS
+
+QUEUE_SIZE = 30
+SLOP_SECONDS = 0.02
+
+
+class Synchronizer(Protocol):
+    def add(self, stream: int, message: Any) -> tuple[Any, Any] | None: ...
+
+    def clear(self) -> None: ...
+
+
+class ApproximateSynchronizer:
+    """Pairs each message with the nearest one waiting in the other stream, less than `slop` away.
+
+    A message is used once. Each stream keeps its `queue_size` newest unpaired messages.
+    """
+
+    def __init__(self, queue_size: int = QUEUE_SIZE, slop: float = SLOP_SECONDS) -> None:
+        self._queue_size = queue_size
+        self._slop = int(slop * 1e9)
+        self._waiting: tuple[dict[int, Any], dict[int, Any]] = ({}, {})
+
+    def add(self, stream: int, message: Any) -> tuple[Any, Any] | None:
+        """Take a message of stream 0 or 1. Return the pair that it completes, in stream order."""
+        own, other = self._waiting[stream], self._waiting[1 - stream]
+        stamp = nanoseconds(message)
+        own[stamp] = message
+        if len(own) > self._queue_size:
+            del own[min(own)]
+        nearest = min(other, key=lambda candidate: abs(candidate - stamp), default=None)
+        if nearest is None or abs(nearest - stamp) >= self._slop or stamp not in own:
+            return None
+        mine, partner = own.pop(stamp), other.pop(nearest)
+        return (partner, mine) if stream else (mine, partner)
+
+    def clear(self) -> None:
+        """Forget all waiting messages."""
+        for queue in self._waiting:
+            queue.clear()
+
+
+class RewindingSynchronizer:
+    """Starts afresh when a stream's stamps jump back: what waits would crowd out all new ones."""
+
+    def __init__(self, sync: Synchronizer) -> None:
+        self._sync, self._newest = sync, [0.0, 0.0]
+
+    def add(self, stream: int, message: Any) -> tuple[Any, Any] | None:
+        stamp = seconds(message)
+        if 0 < stamp < self._newest[stream] - JUMP_SECONDS:
+            self._sync.clear()
+            self._newest = [0.0, 0.0]
+        self._newest[stream] = stamp
+        return self._sync.add(stream, message)

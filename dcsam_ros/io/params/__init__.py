@@ -1,0 +1,1 @@
+"""Presets, parameter files and the nodes' own settings."""

@@ -1,0 +1,85 @@
+"""The nodes' own parameters. They share files with settings that are also read without ROS."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from dcsam_ros.arrays import Transform
+from dcsam_ros.errors import ConfigError
+from dcsam_ros.io.bag.topic_selection import Topics
+from dcsam_ros.io.files.text import split_fields
+from dcsam_ros.perception.config import DepthSettings
+from dcsam_ros.settings import Settings, setting
+
+
+@dataclass(frozen=True)
+class SlamNodeSettings(Settings):
+    config: str = setting("kitti", "Preset or parameter file that other parameters change.")
+    out: str = setting("", "Folder for the saved map and the results. Empty to write nothing.")
+    map: str = setting("", "A saved map to find the robot in and extend.")
+    localize: bool = setting(False, "Leave the saved map as it is.")
+    save_period: float = setting(60.0, "Seconds between saves of the map to `out`. 0 for never.")
+    truth: str = setting("", "True poses (KITTI or TUM), only to report errors in the results.")
+    autostart: bool = setting(True, "Configure and activate without a lifecycle manager.")
+    map_frame: str = setting("map", "Name of the map's frame.")
+    publish_tf: bool = setting(True, "Publish the transform from the map to the odometry's frame.")
+    optical_axes: bool = setting(False, "The odometry has y down, not z up. For RViz only.")
+    mounting: str = setting(
+        "", "The sensor's pose on the body, as 'x y z qx qy qz qw'. Empty to take it from TF."
+    )
+    map_period: float = setting(1.0, "Shortest time between map messages, in seconds.")
+    max_backlog: int = setting(
+        500,
+        "Messages waiting for the estimator at which detections are shed. "
+        "At four times as many, odometry is shed too.",
+        positive=True,
+    )
+    depth: DepthSettings = field(default_factory=DepthSettings)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.body_T_sensor()
+        if not self.map_frame:
+            raise ConfigError("map_frame must not be empty")
+
+    def body_T_sensor(self) -> Transform | None:
+        if not self.mounting:
+            return None
+        matrix = np.eye(4)
+        try:
+            numbers = np.asarray_chkfinite(split_fields(self.mounting), dtype=float)
+            matrix[:3, :3] = Rotation.from_quat(numbers[3:]).as_matrix()
+        except ValueError:
+            raise ConfigError(
+                f"mounting must be 'x y z qx qy qz qw', not {self.mounting!r}"
+            ) from None
+        matrix[:3, 3] = numbers[:3]
+        return matrix
+
+
+@dataclass(frozen=True)
+class StereoNodeSettings(Settings):
+    config: str = setting("kitti", "Preset or parameter file that other parameters change.")
+    compressed: bool = setting(False, "Read each image from its topic's `compressed` subtopic.")
+
+
+@dataclass(frozen=True)
+class OdometryNodeSettings(StereoNodeSettings):
+    odom_frame: str = setting("odom", "Name of the odometry's frame.")
+    base_frame: str = setting("", "The frame to track, found through TF. Empty for the camera's.")
+    publish_tf: bool = setting(True, "Publish the transform from `odom_frame` to the tracked one.")
+
+
+@dataclass(frozen=True)
+class DetectorNodeSettings(StereoNodeSettings):
+    stereo: bool = setting(True, "Also read the right image, and give each object a position.")
+    depth: DepthSettings = field(default_factory=DepthSettings)
+
+
+@dataclass(frozen=True)
+class PlayerSettings(Topics):
+    data: str = setting("", "A log, a KITTI folder or a bag.")
+    rate: float = setting(1.0, "Times real time. 0 is as fast as the nodes go, dropping nothing.")
+    nodes: str = setting("dcsam", "Names of the nodes to wait for, with spaces between them.")
+    prefer_images: bool = setting(False, "Play the images of an input that also has odometry.")

@@ -1,0 +1,1 @@
+"""What a run leaves behind: result files, errors against the truth, and the picture."""

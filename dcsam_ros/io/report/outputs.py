@@ -1,0 +1,116 @@
+"""The files that a run leaves behind, from the node and the command alike."""
+
+import dataclasses
+import json
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.errors import InputError
+from dcsam_ros.io.files.atomic import make_folder, write_text
+from dcsam_ros.io.files.csv_tables import write_table
+from dcsam_ros.io.files.trajectories import write_poses
+from dcsam_ros.io.logs import COVARIANCE, POSITION
+from dcsam_ros.io.report.evaluation import trajectory_error
+from dcsam_ros.slam.results import Landmark, Result
+
+
+def write_outputs(
+    result: Result, folder: str | Path, truth: Array | None = None, detection_count: int = 0
+) -> dict[str, Any]:
+    """Write every output, each atomically, and return the summary.
+
+    `truth` has a pose for each of `result.stamps`, NaN where it is unknown. associations.csv has a
+    row for each id below `detection_count`, and up to the highest mapped one in any case.
+    """
+    # matplotlib takes long to load, and a node needs it only when it ends.
+    from dcsam_ros.io.report.plot import draw_map
+
+    folder = make_folder(folder)
+    write_poses(folder / "trajectory.txt", result.trajectory, result.stamps)
+    write_poses(folder / "online.txt", result.online, result.stamps)
+    _write_landmarks(folder / "landmarks.csv", result.map.landmarks)
+    count = max(detection_count, max(result.associations, default=-1) + 1)
+    rows = ((row, result.associations.get(row)) for row in range(count))
+    write_table(folder / "associations.csv", ["detection", "landmark"], rows)
+
+    mismatch = truth is not None and len(truth) != len(result.stamps)
+    usable = None if mismatch or truth is None or np.isnan(truth).all() else truth
+    summary = summarise(result, usable)
+    write_text(folder / "summary.json", json.dumps(summary, indent=2, default=_plain) + "\n")
+    draw_map(result, folder / "map.png", usable)
+    if mismatch:
+        raise InputError(f"the truth needs a pose for each of the {len(result.stamps)} estimated")
+    return summary
+
+
+def summarise(result: Result, truth: Array | None = None) -> dict[str, Any]:
+    """The content of summary.json."""
+    world = result.map
+    steps = np.diff(result.trajectory[:, :3, 3], axis=0) if len(result.stamps) else np.zeros((0, 3))
+    summary: dict[str, Any] = {
+        "poses": len(result.stamps),
+        "keyframes": len(world.stamps) - world.first,
+        "landmarks": len(world.landmarks),
+        "landmarks_by_class": dict(Counter(landmark.class_name for landmark in world.landmarks)),
+        "duration_s": round(float(np.diff(result.stamps).sum()), 3),
+        "distance_m": round(float(np.linalg.norm(steps, axis=1).sum()), 3),
+        "counts": dict(sorted(result.counts.items())),
+        "loop_closures": {
+            "accepted": sum(bool(closure.accepted) for closure in world.closures),
+            "rejected": sum(not closure.accepted for closure in world.closures),
+            "matches": [
+                dataclasses.asdict(closure)
+                | {
+                    "stamp": world.stamps[closure.keyframe],
+                    "old_stamp": world.stamps[closure.old_keyframe],
+                }
+                for closure in world.closures
+            ],
+        },
+        "update_ms": _percentiles(1000 * np.asarray(result.update_seconds)),
+    }
+    if result.localized_at is not None:
+        summary["localized_at"] = result.localized_at
+    if truth is not None:
+        paths = {"final": result.trajectory, "online": result.online, "odometry": result.odometry}
+        errors = {name: trajectory_error(poses, truth) for name, poses in paths.items()}
+        summary["errors"] = {
+            name: {"ate_m": round(metres, 4), "ate_deg": round(degrees, 4)}
+            for name, (metres, degrees) in errors.items()
+        }
+    return summary
+
+
+def _percentiles(values: Array) -> dict[str, float]:
+    if not len(values):
+        return {}
+    levels = {"p50": 50, "p90": 90, "p99": 99, "max": 100}
+    figures = {name: np.percentile(values, level) for name, level in levels.items()}
+    figures |= {"mean": values.mean(), "total": values.sum()}
+    return {name: round(float(value), 3) for name, value in figures.items()}
+
+
+def _plain(value: np.generic) -> object:
+    return value.item()
+
+
+def _write_landmarks(path: Path, landmarks: list[Landmark]) -> None:
+    classes = list(dict.fromkeys(name for landmark in landmarks for name in landmark.probabilities))
+    header = ["id", "class", *POSITION, *COVARIANCE, *(f"p_{name}" for name in classes)]
+    upper = np.triu_indices(3)
+    rows = (
+        [
+            landmark.id,
+            landmark.class_name,
+            *landmark.position.round(6).tolist(),
+            *landmark.covariance[upper].tolist(),
+            *(float(landmark.probabilities.get(name, 0.0)) for name in classes),
+            landmark.sightings,
+        ]
+        for landmark in landmarks
+    )
+    write_table(path, [*header, "sightings"], rows)

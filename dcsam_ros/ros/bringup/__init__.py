@@ -1,0 +1,1 @@
+"""Starting the nodes together, from a launch file or as plain processes."""

@@ -1,0 +1,249 @@
+"""The process that holds the estimator. GTSAM keeps the GIL, so a thread would stall the node.
+
+It also saves and publishes the map, which is the other slow work.
+"""
+
+import logging
+import math
+import signal
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import closing, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+import numpy as np
+
+from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.errors import ConfigError, DcsamError, InputError
+from dcsam_ros.io.events import DetectionEvent
+from dcsam_ros.io.maps import read_map
+from dcsam_ros.ros.estimator.map_publisher import MapPublisher
+from dcsam_ros.ros.estimator.protocol import (
+    Command,
+    EndRun,
+    InitialPose,
+    Load,
+    Move,
+    Outcome,
+    Report,
+    Request,
+    Save,
+    Setup,
+    one_line,
+)
+from dcsam_ros.ros.estimator.run_writer import RunWriter
+from dcsam_ros.ros.msgs import conversion
+from dcsam_ros.slam import SemanticMap, SemanticSlam
+from dcsam_ros.slam.geometry import inverse
+from dcsam_ros.slam.saved import SavedMap
+from dcsam_ros.slam.storage import as_loaded
+
+TASK_SHARE = 0.1  # of the time, at most, goes into each of publishing and saving
+REPORT_SECONDS = 0.05  # between reports while there is a backlog
+
+
+class _PeriodicTask:
+    """Work on the whole map: done when that has changed, and ever less often as it grows."""
+
+    def __init__(self, work: Callable[[], object], period: float) -> None:
+        self.wanted = False
+        self._work, self._period = work, period
+        self._next = time.monotonic() + period
+
+    @property
+    def due(self) -> float:
+        return self._next if self.wanted else math.inf
+
+    def run(self) -> None:
+        started, self.wanted = time.monotonic(), False
+        self._work()
+        self._next = started + max(self._period, (time.monotonic() - started) / TASK_SHARE)
+
+
+class EstimatorProcess(logging.Handler):
+    """As a log handler, it passes the estimator's warnings on to the node."""
+
+    def __init__(self, connection: Connection, setup: Setup, output: MapPublisher) -> None:
+        super().__init__(logging.WARNING)
+        self._connection, self._output = connection, output
+        self._config, self._settings = setup.config, setup.settings
+        self._writer = RunWriter(self._settings)
+        self._drawing = _PeriodicTask(self._draw_newest, self._settings.map_period)
+        self._saving = _PeriodicTask(self._save_quietly, self._settings.save_period or math.inf)
+        self._report, self._reported = Report(outcome=Outcome(True)), -math.inf
+        self._loaded: SavedMap | None = None  # for the next run
+        if self._settings.map:
+            self._report.outcome = Outcome(True, self._load(Path(self._settings.map)))
+        self._start_run()
+
+    def serve(self) -> None:
+        """Answer requests until the node sends None."""
+        self._send()
+        while True:
+            task = min(self._drawing, self._saving, key=lambda task: task.due)
+            wait = task.due - time.monotonic()
+            if wait <= 0:
+                self._guarded(task.run)
+                self._send()
+            elif self._connection.poll(min(wait, 3600)):
+                if (request := self._connection.recv()) is None:
+                    return
+                self._guarded(self._handle, request)
+                self._report.handled += 1
+                due = self._report.outcome or time.monotonic() > self._reported + REPORT_SECONDS
+                if due or not self._connection.poll():
+                    self._send()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._report.faults.append((str(record.msg), record.getMessage(), False))
+
+    def _start_run(self) -> None:
+        self._base = self._loaded
+        self._slam = SemanticSlam(self._config, self._base, self._settings.localize)
+        self._move: Move | None = None
+        self._origin: Transform | None = None  # lays the uncorrected odometry onto the map
+        self._odometry: list[Array] = []  # a position for each correction
+        self._drawing.wanted = self._saving.wanted = False
+        if self._base:
+            self._draw(as_loaded(self._base))
+
+    def _guarded(self, work: Callable[..., None], *arguments: object) -> None:
+        try:
+            work(*arguments)
+        except InputError as error:
+            self._report.drops.append(("refused by the estimator", str(error)))
+        except Exception as error:  # one failed update must not end a drive
+            self._report.drops.append(("estimator error", one_line(error)))
+
+    def _handle(self, request: Request) -> None:
+        slam, before = self._slam, self._slam.correction
+        match request:
+            case Move(odometry):
+                slam.add_odometry(odometry.stamp, odometry.odom_T_body, odometry.step_covariance)
+                self._move = request
+            case DetectionEvent(stamp, detections, camera, body_T_sensor):
+                slam.add_detections(stamp, detections, camera, body_T_sensor)
+            case InitialPose():
+                slam.set_pose(self._at_ground(request), request.covariance)
+            case _:
+                try:
+                    self._report.outcome = self._execute(request)
+                except Exception as error:
+                    self._report.outcome = Outcome(False, one_line(error))
+                return
+        if slam.correction is not before:
+            self._on_correction()
+
+    def _execute(self, command: Command) -> Outcome:
+        match command:
+            case Save():
+                return Outcome(True, f"saved to {self._writer.save(self._slam.snapshot())}")
+            case Load(path):
+                return Outcome(True, self._load(path))
+            case EndRun():
+                return self._end_run(command)
+
+    def _on_correction(self) -> None:
+        assert self._slam.correction and self._move
+        smooth_T_odom, odom_T_body = self._move.smooth_T_odom, self._move.odometry.odom_T_body
+        self._report.correction = correction = self._slam.correction.rebased(inverse(smooth_T_odom))
+        if not correction.localized:
+            return
+        if self._origin is None:
+            self._origin = correction.world_T_odom
+        self._odometry.append((self._origin @ smooth_T_odom @ odom_T_body)[:3, 3])
+        self._drawing.wanted = True
+        self._saving.wanted = bool(self._writer.folder) and not self._settings.localize
+
+    def _at_ground(self, hint: InitialPose) -> Transform:
+        """A click in RViz has no height; the nearest saved keyframe gives one."""
+        pose = hint.map_T_body.copy()
+        if hint.needs_height and self._base:
+            up = conversion.map_T_level(self._settings.optical_axes)[:3, 2]
+            offsets = self._base["keyframes"]["world_T_body"][:, :3, 3] - pose[:3, 3]
+            nearest = np.linalg.norm(np.cross(offsets, up), axis=1).argmin()
+            pose[:3, 3] += (offsets[nearest] @ up) * up
+        return pose
+
+    def _load(self, path: Path) -> str:
+        saved = read_map(path.expanduser())
+        try:
+            SemanticSlam(self._config, saved, self._settings.localize)
+        except ConfigError as error:
+            raise ConfigError(f"{path}: {error}") from None
+        self._loaded = saved
+        return f"loaded {len(saved['landmarks'])} landmarks from {path}"
+
+    def _save_quietly(self) -> None:
+        try:
+            self._writer.save(self._slam.snapshot())
+        except Exception as error:
+            self._report.faults.append(("save", f"the map is not saved: {one_line(error)}", True))
+
+    def _end_run(self, request: EndRun) -> Outcome:
+        outcomes = []
+        if request.keep and self._move:
+            outcomes.append(self._finish_run(request))
+        if outcomes or self._writer.has_saved:  # the next run must not save over this one
+            self._writer.next_run()
+        if request.keep:
+            outcomes += self._writer.flush(request.last)
+        else:
+            self._draw(SemanticMap(np.zeros(0), np.zeros((0, 4, 4)), [], []))
+        self._report.metrics = self._metrics()
+        self._start_run()
+        return Outcome(all(x.success for x in outcomes), ", ".join(x.message for x in outcomes))
+
+    def _finish_run(self, request: EndRun) -> Outcome:
+        try:
+            result = self._slam.finish()
+            result.counts.update(request.node_counts + Counter(result.counts))
+            self._writer.add(self._slam.snapshot(), result, request.detection_count)
+        except Exception as error:  # the graph may still be whole
+            self._save_quietly()
+            return Outcome(False, f"the run has no result: {one_line(error)}")
+        text = f"{len(result.stamps)} poses and {len(result.map.landmarks)} landmarks"
+        if not self._slam.localized:
+            return Outcome(True, f"{text} in the odometry's frame, as no place was recognised")
+        self._guarded(self._draw, result.map)
+        return Outcome(True, text)
+
+    def _draw_newest(self) -> None:
+        self._draw(self._slam.map())
+
+    def _draw(self, world: SemanticMap) -> None:
+        self._output.publish(world, np.array(self._odometry if len(world.stamps) else []))
+
+    def _metrics(self) -> dict[str, object]:
+        recent = self._slam.update_seconds[-100:] or [0.0]
+        return {
+            "solve time, last (ms)": round(1000 * recent[-1], 1),
+            "solve time, longest of 100 (ms)": round(1000 * max(recent), 1),
+            "unwritten runs": len(self._writer.unwritten),
+            **self._slam.counts,
+        }
+
+    def _send(self) -> None:
+        report, self._report = self._report, Report()
+        report.metrics = report.metrics or self._metrics()
+        self._connection.send(report)
+        self._reported = time.monotonic()
+
+
+def main() -> None:
+    """The node decides when this ends, so that the outputs are written first."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    with Connection(int(sys.argv[1])) as connection, suppress(EOFError, ConnectionError):
+        setup = connection.recv()
+        with closing(MapPublisher(setup)) as output:
+            try:
+                estimator = EstimatorProcess(connection, setup, output)
+            except DcsamError as error:
+                connection.send(Report(outcome=Outcome(False, str(error))))
+                return
+            logging.getLogger("dcsam_ros").addHandler(estimator)
+            estimator.serve()

@@ -1,0 +1,88 @@
+"""What the SLAM node and the estimator's process say to each other."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.errors import DcsamError
+from dcsam_ros.io.events import DetectionEvent, OdometryEvent
+from dcsam_ros.io.params.node_settings import SlamNodeSettings
+from dcsam_ros.slam import Config, Correction
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The first message, which a `Report` with an outcome answers."""
+
+    config: Config
+    settings: SlamNodeSettings
+    node_name: str
+    namespace: str
+    topics: dict[str, str]  # the map's, after remapping
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """Odometry as it came. Corrections go back in the node's frame without jumps."""
+
+    odometry: OdometryEvent
+    smooth_T_odom: Transform
+
+
+@dataclass(frozen=True, eq=False)
+class InitialPose:
+    """Where a user says that the robot is."""
+
+    map_T_body: Transform
+    covariance: Array | None  # rotation first, in the body frame
+    needs_height: bool
+
+
+@dataclass(frozen=True)
+class Save:
+    """Write the map as it is."""
+
+
+@dataclass(frozen=True)
+class Load:
+    """Read the map in which later runs begin."""
+
+    path: Path
+
+
+@dataclass(frozen=True)
+class EndRun:
+    """End the run, write it if it is to be kept, and start afresh."""
+
+    keep: bool
+    last: bool  # there will be no further chance to write it
+    detection_count: int
+    node_counts: Counter[str]  # what the node dropped
+
+
+Command = Save | Load | EndRun  # each has an `Outcome`
+Request = Move | DetectionEvent | InitialPose | Command
+
+
+class Outcome(NamedTuple):
+    success: bool
+    message: str = ""  # empty if there was nothing to do
+
+
+@dataclass
+class Report:
+    """What has happened since the last report. Its size does not depend on the map's."""
+
+    handled: int = 0  # requests
+    correction: Correction | None = None
+    metrics: dict[str, object] = field(default_factory=dict)
+    drops: list[tuple[str, str]] = field(default_factory=list)  # reason and message
+    faults: list[tuple[str, str, bool]] = field(default_factory=list)  # kind, message, is severe
+    outcome: Outcome | None = None
+
+
+def one_line(error: Exception) -> str:
+    text = " ".join(str(error).split())
+    return text if isinstance(error, DcsamError) else f"{type(error).__name__}: {text}"

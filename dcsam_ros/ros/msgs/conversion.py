@@ -1,0 +1,121 @@
+"""Poses and the map as ROS messages. `dcsam_ros.io.msgs.decode` goes the other way.
+
+Every number is cast: an int or a float32 in a float64 field would arrive as garbage.
+"""
+
+import gtsam
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import (
+    Point,
+    Pose,
+    PoseStamped,
+    PoseWithCovariance,
+    PoseWithCovarianceStamped,
+    Quaternion,
+    TransformStamped,
+    Vector3,
+)
+from nav_msgs.msg import Path
+from std_msgs.msg import Header
+from tf2_msgs.msg import TFMessage
+from vision_msgs.msg import Detection3D, Detection3DArray, ObjectHypothesisWithPose
+
+from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.io.msgs.decode import split_stamp
+from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
+from dcsam_ros.ros.msgs.cache import thinned
+from dcsam_ros.slam import Landmark, SemanticMap
+
+
+def map_T_level(optical_axes: bool) -> Transform:
+    """The level frame has z up, whichever axes the odometry gave the map."""
+    return BODY_T_OPTICAL.T if optical_axes else np.eye(4)
+
+
+def header(stamp: float, frame: str = "") -> Header:
+    sec, nanosec = split_stamp(stamp)
+    return Header(stamp=Time(sec=sec, nanosec=nanosec), frame_id=frame)
+
+
+def point(position: Array) -> Point:
+    x, y, z = map(float, position)
+    return Point(x=x, y=y, z=z)
+
+
+def vector(values: Array) -> Vector3:
+    x, y, z = map(float, values)
+    return Vector3(x=x, y=y, z=z)
+
+
+def pose(a_T_b: Transform) -> Pose:
+    return Pose(position=point(a_T_b[:3, 3]), orientation=_quaternion(a_T_b))
+
+
+def transform(parent: Header, child: str, parent_T_child: Transform) -> TFMessage:
+    stamped = TransformStamped(header=parent, child_frame_id=child)
+    stamped.transform.translation = vector(parent_T_child[:3, 3])
+    stamped.transform.rotation = _quaternion(parent_T_child)
+    return TFMessage(transforms=[stamped])
+
+
+def covariance_change(world_T_body: Transform) -> Array:
+    """GTSAM has rotation first, in body axes; ROS has translation first, in the header's axes."""
+    change = np.zeros((6, 6))
+    change[:3, 3:] = change[3:, :3] = world_T_body[:3, :3]
+    return change
+
+
+def pose_with_covariance(
+    world: Header, world_T_body: Transform, covariance: Array
+) -> PoseWithCovarianceStamped:
+    change = covariance_change(world_T_body)
+    spread = (change @ covariance @ change.T).ravel()
+    return PoseWithCovarianceStamped(
+        header=world, pose=PoseWithCovariance(pose=pose(world_T_body), covariance=spread)
+    )
+
+
+def hypothesis(
+    name: str, score: float, position: Array | None, covariance: Array | None
+) -> ObjectHypothesisWithPose:
+    result = ObjectHypothesisWithPose()
+    result.hypothesis.class_id, result.hypothesis.score = name, float(score)
+    if position is not None:
+        result.pose.pose.position = point(position)
+    if covariance is not None:
+        result.pose.covariance.reshape(6, 6)[:3, :3] = covariance
+    return result
+
+
+def path(newest: Header, world: SemanticMap) -> Path:
+    """The keyframes of this run, without those that came with a saved map."""
+    stamps, keyframes = (
+        thinned(world.stamps[world.first :]),
+        thinned(world.keyframes[world.first :]),
+    )
+    poses = [
+        PoseStamped(header=header(stamp, newest.frame_id), pose=pose(world_T_body))
+        for stamp, world_T_body in zip(stamps.tolist(), keyframes, strict=True)
+    ]
+    return Path(header=newest, poses=poses)
+
+
+def detection(landmark: Landmark) -> Detection3D:
+    """It has a result for every class, the most probable first."""
+    ranked = sorted(landmark.probabilities.items(), key=lambda item: -item[1])
+    results = [hypothesis(*item, landmark.position, landmark.covariance) for item in ranked]
+    message = Detection3D(id=str(landmark.id), results=results)
+    message.bbox.center.position = point(landmark.position)
+    return message
+
+
+def landmarks(newest: Header, detections: list[Detection3D]) -> Detection3DArray:
+    for one in detections:
+        one.header = newest
+    return Detection3DArray(header=newest, detections=detections)
+
+
+def _quaternion(a_T_b: Transform) -> Quaternion:
+    x, y, z, w = gtsam.Rot3(a_T_b[:3, :3]).toQuaternion().coeffs().tolist()
+    return Quaternion(x=x, y=y, z=z, w=w)

@@ -1,0 +1,1 @@
+"""The nodes that turn images into odometry and detections."""

@@ -1,0 +1,116 @@
+"""Images for the odometry and the detector: paired, in order, and with their calibration."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+from std_msgs.msg import Header
+
+from dcsam_ros.errors import InputError
+from dcsam_ros.io.msgs.decode import decode_camera, decode_projection, seconds
+from dcsam_ros.io.msgs.images import decode_image
+from dcsam_ros.io.msgs.stamp_order import StampOrder
+from dcsam_ros.io.msgs.time_sync import QUEUE_SIZE, SLOP_SECONDS, RewindingSynchronizer
+from dcsam_ros.perception import StereoCamera
+from dcsam_ros.ros.common.diagnostics import Monitor
+from dcsam_ros.ros.common.time_sync import make_synchronizer
+from dcsam_ros.slam import Camera
+
+SIDES = ("left", "right")
+MAX_UNCALIBRATED = 10  # frames that wait for the first camera_info
+
+
+@dataclass(frozen=True, eq=False)
+class StereoFrame:
+    """The messages of one instant, left first. They are decoded only if they are used."""
+
+    messages: tuple[Image | CompressedImage, ...]
+    stereo: StereoCamera | None = None  # None for a single camera
+
+    @property
+    def header(self) -> Header:
+        return self.messages[0].header
+
+    @property
+    def stamp(self) -> float:
+        return seconds(self.messages[0])
+
+    def pixels(self) -> list[np.ndarray]:
+        return [decode_image(message) for message in self.messages]
+
+
+class StereoInput:
+    def __init__(
+        self,
+        node: Node,
+        monitor: Monitor,
+        accept: Callable[[StereoFrame], None],
+        *,
+        compressed: bool,
+        depth: int,
+        stereo: bool = True,
+        restart: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`depth` images of each side wait while `accept` is busy. `restart` follows a jump."""
+        self._monitor, self._accept, self._is_stereo = monitor, accept, stereo
+        self._sync = RewindingSynchronizer(make_synchronizer())
+        self._unpaired = 0
+        self._calibrations: dict[int, tuple[Camera, Any]] = {}  # with the projection
+        self._stereo: StereoCamera | None = None
+        self._uncalibrated: deque[tuple[Image, ...]] = deque()
+        self._order: StampOrder[tuple[Image, ...]] = StampOrder(
+            self._on_frame, monitor.drop, lambda *_: restart()
+        )
+        self._names = []
+        for side, name in enumerate(SIDES if stereo else SIDES[:1]):
+            kind, topic = Image, f"{name}/image_rect"
+            if compressed:  # as in image_transport, a remapping of the base topic applies
+                kind, topic = CompressedImage, f"{node.resolve_topic_name(topic)}/compressed"
+            monitor.expect(monitor.subscribe(kind, topic, partial(self._on_image, side), depth))
+            if stereo:
+                on_info = partial(self._on_info, side)
+                info = monitor.subscribe(CameraInfo, f"{name}/camera_info", on_info, 1, True)
+                self._names.append(info.name)
+
+    def _on_info(self, side: int, info: CameraInfo) -> None:
+        calibration = decode_camera(info), decode_projection(info).tolist()
+        if self._stereo and calibration == self._calibrations[side]:
+            return
+        self._calibrations[side], self._stereo = calibration, None
+        if len(self._calibrations) < 2:
+            return
+        (camera, left), (_, right) = self._calibrations[0], self._calibrations[1]
+        try:
+            self._stereo = StereoCamera.from_projections(left, right, camera.width, camera.height)
+        except InputError as error:
+            self._monitor.warn("calibration", f"{' and '.join(self._names)}: {error}", severe=True)
+        while self._stereo and self._uncalibrated:
+            self._accept(StereoFrame(self._uncalibrated.popleft(), self._stereo))
+
+    def _on_image(self, side: int, image: Image | CompressedImage) -> None:
+        if not self._is_stereo:
+            self._order.add(seconds(image), (image,))
+            return
+        self._unpaired += 1
+        if pair := self._sync.add(side, image):
+            self._unpaired = 0
+            self._order.add(seconds(pair[0]), pair)
+        elif self._unpaired > QUEUE_SIZE:
+            text = f"left and right images are not stamped within {1000 * SLOP_SECONDS:g} ms"
+            self._monitor.drop("image without a partner", text)
+
+    def _on_frame(self, stamp: float, images: tuple[Image, ...]) -> None:
+        self._monitor.stamp = stamp
+        if self._stereo or not self._is_stereo:
+            self._accept(StereoFrame(images, self._stereo))
+            return
+        self._uncalibrated.append(images)
+        if len(self._uncalibrated) > MAX_UNCALIBRATED:
+            self._uncalibrated.popleft()
+            text = f"images need a usable calibration on {' and '.join(self._names)}"
+            self._monitor.drop("images without camera_info", text)

@@ -1,0 +1,179 @@
+"""Mapping from topics. Odometry is answered at once; all solving is left to a second process."""
+
+from collections import deque
+from pathlib import Path
+
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
+from rclpy.node import Node
+from rclpy.task import Future
+from std_msgs.msg import Header
+from tf2_msgs.msg import TFMessage
+
+from dcsam_ros.errors import ConfigError
+from dcsam_ros.io.events import DetectionEvent
+from dcsam_ros.io.msgs.decode import decode_odometry, decode_pose, seconds
+from dcsam_ros.io.msgs.stamp_order import StampOrder
+from dcsam_ros.io.params.node_settings import SlamNodeSettings
+from dcsam_ros.ros.common.diagnostics import Monitor
+from dcsam_ros.ros.common.runtime import every
+from dcsam_ros.ros.common.subscriptions import latched
+from dcsam_ros.ros.common.tf import Transforms
+from dcsam_ros.ros.estimator.protocol import Command, EndRun, Load, Move, Outcome, Report, Save
+from dcsam_ros.ros.msgs import conversion
+from dcsam_ros.ros.slam_node.detection_input import DetectionInput
+from dcsam_ros.ros.slam_node.estimator_client import EstimatorClient
+from dcsam_ros.ros.slam_node.initial_pose import decode_initial_pose
+from dcsam_ros.ros.slam_node.odometry_feed import OdometryFeed
+from dcsam_ros.ros.slam_node.pose_publisher import PosePublisher
+from dcsam_ros.slam import Config
+
+_SEARCHING = "not yet localised in the saved map; drive on, or send an initial pose"
+_PAUSED = "paused: detections are ignored"
+_UNWRITTEN = "a run is not written yet; clear the cause and call ~/finish"
+
+
+class RunController:
+    """A series of runs. One begins with its first odometry, and ends when it is written.
+
+    Commands return the future of an `Outcome`, so that poses go on while they are carried out.
+    """
+
+    def __init__(self, node: Node, config: Config, settings: SlamNodeSettings) -> None:
+        if settings.localize and not settings.map:
+            raise ConfigError("localize needs a saved map: give one with the parameter 'map'")
+        self._settings, self._logger = settings, node.get_logger()
+        self._estimator = EstimatorClient(node, config, settings, self._on_report)
+        self._monitor = monitor = Monitor(node, self._estimator.when_idle)
+        self._transforms = Transforms(node, monitor, settings.publish_tf)
+        self._detections = DetectionInput(monitor, self._transforms.tree, settings, self._submit)
+        every(node, 0.2, self._detections.release)
+        frame, map_T_level = settings.map_frame, conversion.map_T_level(settings.optical_axes)
+        self._poses = PosePublisher(node, monitor, self._transforms, config, frame)
+        level = conversion.transform(Header(frame_id=frame), f"{frame}_level", map_T_level)
+        node.create_publisher(TFMessage, "/tf_static", latched()).publish(level)
+
+        self._commands: deque[tuple[Command, Future]] = deque()  # that are yet to be done
+        self._has_map = bool(settings.map)
+        self._order = self._new_order()
+        self._start_run()
+
+    def listen(self) -> None:
+        self._monitor.expect(self._monitor.subscribe(Odometry, "odom", self._on_odometry, 1000))
+        self._monitor.subscribe(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 1)
+        self._detections.listen()
+        self._transforms.listen(self._detections.release)
+
+    def stop_listening(self) -> None:
+        self._monitor.unsubscribe()
+
+    def pause(self, paused: bool) -> None:
+        self._detections.paused = paused
+        self._monitor.set_condition(_PAUSED, paused)
+
+    def save(self) -> Future:
+        return self._command(Save())
+
+    async def load(self, path: Path) -> Outcome:
+        """If the map is usable, finish the run and begin the next one in it."""
+        outcome: Outcome = await self._command(Load(path))
+        if outcome.success:
+            await self.finish()
+        return outcome
+
+    def finish(self, keep: bool = True, last: bool = False) -> Future:
+        """End the run and write it, with any earlier one that could not be written."""
+        if keep:
+            self._detections.release(flush=True)
+        self._order = self._new_order()
+        return self._end_run(keep, last)
+
+    def wait(self, future: Future) -> Outcome:
+        """Block, for when no executor runs or no pose is due."""
+        self._estimator.wait()
+        outcome: Outcome = future.result()
+        return outcome
+
+    def close(self) -> None:
+        self._estimator.close()
+
+    def _start_run(self) -> None:
+        self._feed = OdometryFeed(self._submit)
+        self._counts_before = self._monitor.counts.copy()
+        self._detections.restart()
+        self._poses.restart(searching=self._has_map)
+        self._monitor.set_condition(_SEARCHING, self._has_map)
+
+    def _end_run(self, keep: bool, last: bool = False) -> Future:
+        counts = self._monitor.counts - self._counts_before
+        future = self._command(EndRun(keep, last, self._detections.count, counts))
+        if not last:
+            self._start_run()
+        return future
+
+    def _on_odometry(self, message: Odometry) -> None:
+        decode_pose(message.pose.pose)  # the stamp of a lost odometry must not count
+        self._order.add(seconds(message), message)
+
+    def _add_odometry(self, stamp: float, message: Odometry) -> None:
+        event = decode_odometry(message, self._feed.stamp)
+        self._feed.offer(self._poses.publish(message.header, event))
+        self._monitor.stamp = stamp
+        self._detections.body_frame = message.child_frame_id
+        self._detections.release()
+
+    def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
+        self._estimator.submit(decode_initial_pose(message, self._settings))
+
+    def _submit(self, event: Move | DetectionEvent) -> bool:
+        """In overload, detections go first: odometry is cheap, and holds the graph together."""
+        kind, share = ("odometry", 4) if isinstance(event, Move) else ("detections", 1)
+        self._monitor.metrics["backlog"] = backlog = self._estimator.backlog
+        if backlog >= share * self._settings.max_backlog:
+            text = f"{kind}, because the estimator is {backlog} messages behind"
+            self._monitor.drop(f"{kind} shed in overload", text)
+            return False
+        self._estimator.submit(event)
+        return True
+
+    def _command(self, command: Command) -> Future:
+        self._commands.append((command, future := Future()))
+        self._estimator.submit(command)
+        return future
+
+    def _on_report(self, report: Report) -> None:
+        of_this_run = not any(isinstance(command, EndRun) for command, _ in self._commands)
+        if report.correction and of_this_run:
+            if self._poses.searching and report.correction.localized:
+                self._logger.info(f"localised in the saved map at {report.correction.stamp:.3f} s")
+            self._poses.correct(report.correction)
+            self._monitor.set_condition(_SEARCHING, self._poses.searching)
+        for reason, text in report.drops:
+            self._monitor.drop(reason, text)
+        for fault in report.faults:
+            self._monitor.warn(*fault)
+        self._monitor.metrics = {"backlog": self._estimator.backlog, **report.metrics}
+        if report.outcome:
+            self._on_outcome(report.outcome)
+        self._monitor.set_condition(_UNWRITTEN, bool(report.metrics["unwritten runs"]))
+
+    def _on_outcome(self, outcome: Outcome) -> None:
+        command, future = self._commands.popleft()
+        self._has_map |= isinstance(command, Load) and outcome.success
+        if outcome.success and outcome.message:
+            self._logger.info(outcome.message)
+        elif not outcome.success and not (isinstance(command, EndRun) and command.last):
+            self._monitor.warn(type(command).__name__, outcome.message, severe=True, always=True)
+        future.set_result(outcome)
+
+    def _new_order(self) -> StampOrder[Odometry]:
+        def drop(reason: str) -> None:
+            self._monitor.drop(reason, f"odometry ({reason})")
+
+        return StampOrder(self._add_odometry, drop, self._on_jump)
+
+    def _on_jump(self, before: float, after: float) -> None:
+        if before:
+            text = f"stamps went back from {before:.3f} to {after:.3f}; saving, and starting afresh"
+            self._monitor.warn("jump", text)
+        self._end_run(keep=bool(before))  # a lone stamp of zero was no run
