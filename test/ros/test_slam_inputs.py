@@ -17,7 +17,7 @@ from vision_msgs.msg import Detection2DArray, Detection3DArray
 from dcsam_ros.io.msgs.decode import decode_pose, seconds, xyz
 from dcsam_ros.io.msgs.tf_tree import TfTree
 from dcsam_ros.ros.common.subscriptions import latched
-from dcsam_ros.ros.msgs import conversion
+from dcsam_ros.ros.msgs import conversion, sensors
 
 DURATION = 4.0
 
@@ -52,13 +52,13 @@ class Robot:
     def finish(self):
         assert self.bench.call(Trigger, "/dcsam/finish").success
 
-    def drive(self, sensors, rate=10, edit=lambda message: None):
-        """Send odometry and what `sensors(elapsed, start)` yields; return the map's landmarks."""
+    def drive(self, readings, rate=10, edit=lambda message: None):
+        """Send odometry and what `readings(elapsed, start)` yields; return the map's landmarks."""
         start = self.begin()
         for step in range(count := int(DURATION * rate) + 1):
             edit(message := scenes.odometry(step / rate, start))
             self.bench.send(self.odom, message)
-            for publisher, message in sensors(step / rate, start):
+            for publisher, message in readings(step / rate, start):
                 self.bench.send(publisher, message)
         self.finish()
         self.bench.wait(lambda: len(self.poses) == count)
@@ -87,51 +87,51 @@ def place(landmarks):
 def test_class_by_name_in_any_case_or_by_coco_number(robot):
     names = itertools.cycle(["car", "CAR", " Car", "2"])
 
-    def sensors(elapsed, start):
+    def readings(elapsed, start):
         yield robot.positions, scenes.positions(elapsed, start, next(names), frame="")
 
-    (mixed,), (plain,) = robot.drive(sensors), robot.drive(robot.plain)
+    (mixed,), (plain,) = robot.drive(readings), robot.drive(robot.plain)
     assert place([mixed]) == pytest.approx(scenes.CAR, abs=0.01)
     assert mixed.results[0].pose.covariance == pytest.approx(plain.results[0].pose.covariance)
 
 
 def test_late_and_slow_detections_are_used_at_their_own_stamp(robot):
-    def sensors(elapsed, start):
+    def readings(elapsed, start):
         if elapsed >= 0.5 and round(elapsed * 50) % 25 == 0:
             yield robot.positions, scenes.positions(elapsed - 0.49, start)
 
-    assert place(robot.drive(sensors, rate=50)) == pytest.approx(scenes.CAR, abs=0.01)
+    assert place(robot.drive(readings, rate=50)) == pytest.approx(scenes.CAR, abs=0.01)
 
 
 def test_detections_stamped_in_the_future_do_not_shut_out_the_rest(robot):
-    def sensors(elapsed, start):
+    def readings(elapsed, start):
         if elapsed == 0:  # what a slow detector sends just after a bag has looped
             yield from ((robot.positions, scenes.positions(at, start)) for at in (59.8, 59.9))
         yield from robot.plain(elapsed, start)
 
-    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
+    assert place(robot.drive(readings)) == pytest.approx(scenes.CAR, abs=0.01)
     assert robot.bench.wait_for_metric("dropped: detections stamped in the future", 2) == 2
 
 
 def test_a_pose_beside_a_box_is_used_and_the_mounting_applied(robot):
-    def sensors(elapsed, start):
+    def readings(elapsed, start):
         seen = scenes.car_seen(elapsed, scenes.MOUNTING)
         yield robot.boxes, scenes.boxes(elapsed, start, position=seen, box=(300, 100, 310, 140))
 
-    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
+    assert place(robot.drive(readings)) == pytest.approx(scenes.CAR, abs=0.01)
 
 
 def test_boxes_alone_get_their_range_from_height_and_their_frame_from_camera_info(robot):
-    def sensors(elapsed, start):
+    def readings(elapsed, start):
         yield robot.boxes, scenes.boxes(elapsed, start, frame="")
 
-    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=1.5)
+    assert place(robot.drive(readings)) == pytest.approx(scenes.CAR, abs=1.5)
 
 
 def test_depth_in_metres_or_millimetres_gives_the_same_place(robot):
     depth = robot.bench.publisher(Image, "/depth")
 
-    def sensors(elapsed, start, millimetres):
+    def readings(elapsed, start, millimetres):
         # A low car: by its height alone, it would be placed 5 m too far away.
         x1, y1, x2, y2 = box = scenes.car_box(elapsed, height=1.1)
         metres = np.full((240, 640), np.nan, np.float32)
@@ -145,7 +145,7 @@ def test_depth_in_metres_or_millimetres_gives_the_same_place(robot):
         messages = [(depth, image), (robot.boxes, scenes.boxes(elapsed, start, box=box))]
         return messages[:: -1 if millimetres else 1]
 
-    first, second = (place(robot.drive(lambda *at, mm=mm: sensors(*at, mm))) for mm in (0, 1))
+    first, second = (place(robot.drive(lambda *at, mm=mm: readings(*at, mm))) for mm in (0, 1))
     assert scenes.CAR[0] - 1.8 < first[0] < scenes.CAR[0] + 0.5  # behind the face that is seen
     assert second == pytest.approx(first, abs=1e-3)
 
@@ -156,7 +156,7 @@ def test_depth_in_metres_or_millimetres_gives_the_same_place(robot):
 
 
 def test_unusable_detections_are_dropped_and_counted(robot):
-    def sensors(elapsed, start):
+    def readings(elapsed, start):
         seen = scenes.car_seen(elapsed, scenes.MOUNTING)
         message = scenes.boxes(elapsed, start, position=seen)
         if elapsed == 1:
@@ -167,7 +167,7 @@ def test_unusable_detections_are_dropped_and_counted(robot):
             message.detections += [empty, negative, nan]
         yield robot.boxes, message
 
-    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
+    assert place(robot.drive(readings)) == pytest.approx(scenes.CAR, abs=0.01)
     for reason in (
         "detection without a class",
         "box without a positive size",
@@ -209,7 +209,7 @@ def test_the_twists_covariance_is_the_steps_noise(robot):
 
 
 def test_bad_stamps_and_lost_poses_are_dropped_and_counted(robot):
-    def sensors(elapsed, start):
+    def readings(elapsed, start):
         if elapsed == 2:
             zero, stale, nan, flat = (scenes.odometry(at, start) for at in (2, 0.2, 2.01, 2.02))
             zero.header = conversion.header(0, "odom")
@@ -219,7 +219,7 @@ def test_bad_stamps_and_lost_poses_are_dropped_and_counted(robot):
             yield from ((robot.odom, bad) for bad in (zero, repeated, swapped, stale, nan, flat))
         yield from robot.plain(elapsed, start)
 
-    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
+    assert place(robot.drive(readings)) == pytest.approx(scenes.CAR, abs=0.01)
     counts = {"zero stamp": 1, "repeated stamp": 1, "stamp out of order": 2, "unusable odom": 2}
     for reason, count in counts.items():
         assert robot.bench.wait_for_metric(f"dropped: {reason}", count) == count
@@ -274,7 +274,7 @@ def test_standing_still_for_an_hour_grows_neither_the_graph_nor_the_confidence(r
 def test_messages_beyond_the_limits_are_refused_and_the_run_goes_on(robot):
     depth = robot.bench.publisher(Image, "/depth")
 
-    def sensors(elapsed, start):
+    def readings(elapsed, start):
         if elapsed == 1:
             crowd = scenes.positions(0.95, start, frame="a" * 7)
             crowd.detections *= 1001
@@ -285,7 +285,7 @@ def test_messages_beyond_the_limits_are_refused_and_the_run_goes_on(robot):
             yield robot.boxes, scenes.boxes(1.95, start, box=(300, 100, 301, 101))
         yield from robot.plain(elapsed, start)
 
-    assert place(robot.drive(sensors)) == pytest.approx(scenes.CAR, abs=0.01)
+    assert place(robot.drive(readings)) == pytest.approx(scenes.CAR, abs=0.01)
     assert "/detections_3d: a message has 1001 detections; the limit is 1000" in robot.node.output
     assert "/depth: the image is 8193x2; each side must be 1 to 8192" in robot.node.output
     robot.bench.withdraw(depth)
