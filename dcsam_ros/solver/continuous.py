@@ -28,7 +28,7 @@ class ContinuousGraph:
     def __init__(self, options: SolverOptions) -> None:
         self.updates = 0
         # Variables of inactive components wait here, for iSAM2 cannot hold them.
-        self._parked = gtsam.Values()
+        self._inactive = gtsam.Values()
         # Where each variable was when its hybrid factors were last scored.
         self._scored = gtsam.Values()
         self._options = options
@@ -48,12 +48,12 @@ class ContinuousGraph:
             self._limits[key] = np.array(limits.get(chr(key >> 56), ()), dtype=float)
             if len(self._limits[key]) != size:
                 raise SolverError(f"relinearize_threshold needs {size} numbers for {names([key])}")
-        self._parked.insert(values)
+        self._inactive.insert(values)
         self._scored.insert(values)
 
     def erase(self, keys: Iterable[int]) -> None:
         for key in keys:
-            self._parked.erase(key)
+            self._inactive.erase(key)
             self._scored.erase(key)
             del self._limits[key]
 
@@ -62,7 +62,7 @@ class ContinuousGraph:
         active = [key for key in keys if key in self._uses]
         values = self.isam.calculateEstimate(active)
         if len(active) < len(keys):
-            values.insert(self._parked.extract([key for key in keys if key not in self._uses]))
+            values.insert(self._inactive.extract([key for key in keys if key not in self._uses]))
         return values
 
     def covariance(self, keys: Sequence[int]) -> Array:
@@ -95,11 +95,11 @@ class ContinuousGraph:
             return False
         entering = [key for key in change if key not in self._uses]
         leaving = [key for key, count in change.items() if self._uses[key] + count == 0]
-        initial = self._parked.extract(entering)
-        self._parked.insert(self.isam.calculateEstimate(leaving))
+        initial = self._inactive.extract(entering)
+        self._inactive.insert(self.isam.calculateEstimate(leaving))
         self._uses.update(change)
         for key in entering:
-            self._parked.erase(key)
+            self._inactive.erase(key)
         for key in leaving:
             del self._uses[key]
         result = self.isam.update(graph, initial, outgoing)

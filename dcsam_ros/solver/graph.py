@@ -80,7 +80,7 @@ class HybridGraph:
             terms[-1].costs = table.costs
         for term in terms:
             for variable in term.variables:
-                self._expect_company(variable)
+                self._mark_stale_if_alone(variable)
             self.discrete.add(term)
         self.factors[factor] = terms
         self.uses.update(keys_of(factor))
@@ -136,7 +136,7 @@ class HybridGraph:
                 raise SolverError(f"no factor involves discrete variable {variable.name}")
             if mode not in range(variable.cardinality):
                 raise SolverError(f"discrete variable {variable.name} has no mode {mode}")
-            self._expect_company(variable)
+            self._mark_stale_if_alone(variable)
             self.discrete.dirty[variable] = None
 
     def score(self, values: gtsam.Values) -> None:
@@ -217,7 +217,7 @@ class HybridGraph:
             index = index * variable.cardinality + self.discrete.modes[variable]
         return index
 
-    def _expect_company(self, variable: Discrete) -> None:
+    def _mark_stale_if_alone(self, variable: Discrete) -> None:
         """A factor that stood alone has not kept its table current, and now it must."""
         terms = self.discrete.terms.get(variable, ())
         if len(terms) == 1 and isinstance(owner := next(iter(terms)).owner, HybridFactor):

@@ -151,31 +151,44 @@ class Solver:
         focus: list[int],
         thorough: bool,
     ) -> UpdateResult:
-        graph, estimates, visited = self._graph, [values], dict[Discrete, None]()
-        solves = self._continuous.updates
+        options = self.options
         try:
-            for factor in removed:
-                graph.remove(factor)
-            for factor in added:
-                graph.add(factor)
-            unused, retired = graph.forget_unused(removed)
-            graph.expect_guess(guess)
-            self._continuous.insert(values)
-            result = self._alternate(guess, thorough, estimates, visited)
-            self._continuous.erase(unused)
-            if focus:
-                self._continuous.eliminate_last(focus)
+            try:
+                return self._attempt(added, removed, values, guess, focus, thorough)
+            except (RuntimeError, SolverError):
+                if options.use_qr or not options.qr_fallback:
+                    raise
+            self._rebuild(replace(options, use_qr=True))
+            return self._attempt(added, removed, values, guess, focus, thorough)
         except BaseException as error:
-            again = self.options.qr_fallback and not self.options.use_qr
-            if again := again and isinstance(error, RuntimeError | SolverError):
-                self.options = replace(self.options, use_qr=True)
             with explained():
-                self._rebuild()
-            if again:
-                return self._apply(added, removed, values, guess, focus, thorough)
+                self._restore(options)
             if type(error) is RuntimeError:
                 raise translated(error) from error
             raise
+
+    def _attempt(
+        self,
+        added: list[Factor],
+        removed: list[Factor],
+        values: gtsam.Values,
+        guess: Mapping[Discrete, int],
+        focus: list[int],
+        thorough: bool,
+    ) -> UpdateResult:
+        graph, estimates, visited = self._graph, [values], dict[Discrete, None]()
+        solves = self._continuous.updates
+        for factor in removed:
+            graph.remove(factor)
+        for factor in added:
+            graph.add(factor)
+        unused, retired = graph.forget_unused(removed)
+        graph.expect_guess(guess)
+        self._continuous.insert(values)
+        result = self._alternate(guess, thorough, estimates, visited)
+        self._continuous.erase(unused)
+        if focus:
+            self._continuous.eliminate_last(focus)
 
         result.linear_solves = self._continuous.updates - solves
         for variable in visited:
@@ -242,8 +255,16 @@ class Solver:
         result.converged = False
         return result
 
-    def _rebuild(self) -> None:
+    def _restore(self, options: SolverOptions) -> None:
+        try:
+            self._rebuild(options)
+        except (RuntimeError, SolverError):
+            # Cholesky may have held the old problem only in the order in which it was built.
+            self._rebuild(replace(options, use_qr=True))
+
+    def _rebuild(self, options: SolverOptions) -> None:
         """Return to the last good update. A failure leaves iSAM2 half changed."""
+        self.options = options
         graph = self._graph = HybridGraph(self.options.max_table_size)
         continuous = self._continuous = ContinuousGraph(self.options)
         for factor in self._factors:

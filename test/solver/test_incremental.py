@@ -392,6 +392,35 @@ def test_a_problem_too_loose_for_cholesky_goes_over_to_qr():
     assert value(solved(factors, start, qr_fallback=True), 1) == pytest.approx(3)
 
 
+@pytest.mark.parametrize("mistake", ["variable", "mode", "focus", "unconstrained", "interrupt"])
+def test_an_update_that_qr_cannot_save_leaves_the_solver_on_cholesky(mistake):
+    def interrupt_once_solving(x):
+        if x != 0.0:
+            raise KeyboardInterrupt
+        return x - 1
+
+    factors, start, variables = models.random_problem(3)
+    solver, twin = (solved(factors, start, qr_fallback=True) for _ in range(2))
+    stopping = residual_factor(interrupt_once_solving, {9: float}, gtsam.noiseModel.Unit.Create(1))
+    new, pair = gtsam.Values(), gtsam.Values()
+    for values, key in ((new, 9), (pair, 8), (pair, 9)):
+        values.insert(key, 0.0)
+    arguments = {
+        "variable": {"guess": {Discrete("mistyped", 2): 0}},
+        "mode": {"guess": {variables[0]: 99}},
+        "focus": {"focus": [77]},
+        "unconstrained": {"factors": [between(8, 9, 1.0)], "values": pair},
+        "interrupt": {"factors": [stopping], "values": new},
+    }[mistake]
+    with pytest.raises(KeyboardInterrupt if mistake == "interrupt" else SolverError):
+        solver.update(**arguments, remove=[factors[5]])
+
+    assert solver.options == twin.options
+    assert factors[5] in solver and 9 not in solver
+    assert solver.estimate().equals(twin.estimate(), 1e-9)
+    assert [solver.mode(d) for d in variables] == [twin.mode(d) for d in variables]
+
+
 def test_converge_is_not_cut_short_by_a_large_error_elsewhere():
     noise = gtsam.noiseModel.Unit.Create(1)
     factors = [
