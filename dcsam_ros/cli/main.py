@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
 
-from dcsam_ros.errors import DcsamError
+from dcsam_ros.errors import one_line
 
 # Each is a module here with `add_arguments(parser)` and `run(args)`, loaded only when it is chosen.
 COMMANDS = {
@@ -38,8 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return import_module(f"dcsam_ros.cli.{args.command}").run(args) or 0
     except BrokenPipeError:
         return 1
-    except (DcsamError, OSError) as error:
-        print("dcsam: error:", " ".join(str(error).splitlines()), file=sys.stderr)
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        print("dcsam: error:", one_line(error), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return INTERRUPTED

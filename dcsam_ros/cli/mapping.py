@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from dcsam_ros import perception
-from dcsam_ros.errors import DcsamError, InputError
+from dcsam_ros.errors import InputError
 from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.logs import Log
-from dcsam_ros.io.msgs.stamp_order import StampOrder
+from dcsam_ros.io.msgs.stamp_order import Jump, StampOrder
+from dcsam_ros.io.report.attempts import Attempts
 from dcsam_ros.perception import DepthSettings, PerceptionConfig
-from dcsam_ros.slam import Detection, Result, SemanticSlam
+from dcsam_ros.slam import Detection, SemanticSlam
 
 _logger = logging.getLogger(__name__)
 
@@ -85,13 +86,6 @@ class Mapping:
             place = f"{self._source.path} at {event.stamp:.3f} s"
             self._source.drop(f"unusable {kind[type(event)]}", f"{place}: {error}")
 
-    def finish(self) -> Result:
-        if not self.slam.counts["odometry"]:
-            raise InputError(f"{self._source.path}: none of its frames can be used")
-        result = self.slam.finish()
-        counts = dict(self.slam.counts + self._source.counts)
-        return dataclasses.replace(result, counts=result.counts | counts)
-
     def _add_detections(self, event: DetectionEvent) -> None:
         detections = event.detections
         if event.depth is not None and event.camera:
@@ -119,35 +113,35 @@ def map_events(
     source: Source,
     events: Iterable[Event],
     start: Callable[[], Mapping],
-    save: Callable[[Mapping, int], None],
+    save: Callable[[Mapping, int, Attempts], None],
 ) -> None:
     """Map the events. Where time jumps back, as in a looping bag, save and start afresh.
 
-    `save` also gets the number of runs that were saved before.
+    `save` also gets the number of earlier runs. An error is raised only after it has been called.
     """
-    mapping, saved = start(), 0
+    mapping, saved, attempt = start(), 0, Attempts()
 
-    def restart(before: float, after: float) -> None:
+    def restart(jump: Jump | None) -> None:
         nonlocal mapping, saved
-        if mapping.slam.counts["odometry"] > 1:
-            _logger.warning(f"time jumps from {before:.3f} s to {after:.3f} s; starting a new map")
-            save(mapping, saved)
+        if jump:
+            _logger.warning("time jumps from %.3f s to %.3f s; starting a new map", *jump)
+            attempt(save, mapping, saved, attempt)
             saved += 1
             source.counts.clear()
         mapping = start()
 
     def drop(reason: str) -> None:
-        source.drop(reason, f"{source.path}: a frame's stamp is not after the previous one")
+        source.drop(reason, f"{source.path}: a frame's stamp does not fit those around it")
 
-    order = StampOrder[Event](lambda _, event: mapping.add(event), drop, restart)
-    try:
+    def feed() -> None:
         for event in events:
             if isinstance(event, DetectionEvent):
                 mapping.add(event)
             else:
                 order.add(event.stamp, event)
-    except DcsamError:
-        if mapping.slam.counts["odometry"]:  # a bag that breaks off still gives its first part
-            save(mapping, saved)
-        raise
-    save(mapping, saved)
+
+    order = StampOrder[Event](lambda event: mapping.add(event), drop, restart)
+    attempt(feed)
+    attempt(order.flush)
+    attempt(save, mapping, saved, attempt)
+    attempt.check()

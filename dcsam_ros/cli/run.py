@@ -3,16 +3,15 @@
 import argparse
 import gc
 import signal
-import threading
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
 
-from dcsam_ros.cli.main import INTERRUPTED
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.bag.topic_selection import Topics
+from dcsam_ros.io.signals import stop_signals
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,11 +53,13 @@ def run(args: argparse.Namespace) -> int:
     from dcsam_ros.cli.progress import with_progress
     from dcsam_ros.io.files.atomic import make_folder
     from dcsam_ros.io.logs import write_log
-    from dcsam_ros.io.maps import MAP_FILE, read_map, write_map
+    from dcsam_ros.io.maps import read_map
     from dcsam_ros.io.params.node_settings import SlamNodeSettings
     from dcsam_ros.io.params.presets import SLAM_NODE, load_config, load_perception, load_settings
+    from dcsam_ros.io.report.attempts import Attempts
+    from dcsam_ros.io.report.ended_run import EndedRun, run_folder
     from dcsam_ros.io.report.evaluation import TruthFile
-    from dcsam_ros.io.report.outputs import write_outputs
+    from dcsam_ros.io.report.outputs import describe
     from dcsam_ros.io.sources import open_input
     from dcsam_ros.slam import SemanticSlam
 
@@ -77,21 +78,21 @@ def run(args: argparse.Namespace) -> int:
         return Mapping(source, SemanticSlam(config, saved, args.localize), perception, node.depth)
 
     @_collecting(False)
-    def save(mapping: Mapping, earlier_runs: int) -> None:
-        folder = args.out / f"run-{earlier_runs + 1}" if earlier_runs else args.out
-        if mapping.recording and mapping.slam.counts["odometry"]:
-            write_log(mapping.recording.log(), folder / "log")
-        result, poses = mapping.finish(), None
+    def save(mapping: Mapping, earlier_runs: int, attempt: Attempts) -> None:
+        if not mapping.slam.counts["odometry"]:
+            raise InputError(f"{source.path}: none of its frames can be used")
+        folder = run_folder(args.out, earlier_runs)
+        if recording := mapping.recording:
+            attempt(lambda: write_log(recording.log(), folder / "log"))
+        ended = EndedRun(mapping.slam, source.counts, mapping.detection_count, attempt)
         if not mapping.slam.localized:
             source.warn_once(
                 "no fix",
                 f"no place was recognised in {args.map}; the results are in the odometry's frame",
             )
-        try:
-            write_map(mapping.slam.snapshot(), folder / MAP_FILE)
-            poses = truth.at(result.stamps) if truth else None
-        finally:  # neither of those may cost the results
-            _report(write_outputs(result, folder, poses, mapping.detection_count), folder)
+        poses = attempt(truth.at, ended.result.stamps) if truth and ended.result else None
+        if summary := ended.write(folder, poses, attempt):
+            print(*describe(summary), f"Results are in {folder}", sep="\n")
 
     with open_input(
         args.input, topics, node.body_T_sensor(), prefer_images=bool(args.model)
@@ -104,41 +105,26 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"{source.path}: the saved log would replace this input's files")
         make_folder(args.out)
         gc.freeze()  # the modules and the input stay to the end
-        with _collecting(True), _deferred_interrupt() as interrupted:
-            events = takewhile(lambda _: not interrupted.is_set(), with_progress(source))
-            map_events(source, events, start, save)
-    return INTERRUPTED if interrupted.is_set() else 0
+        with _collecting(True), _deferred_signals() as signals:
+            map_events(source, takewhile(lambda _: not signals, with_progress(source)), start, save)
+    if not signals:
+        return 0
+    print(f"dcsam: stopped by {signals[0].name}; the results so far are written", file=sys.stderr)
+    return 128 + signals[0]  # as shells report a signal
 
 
 @contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """The first Ctrl-C only sets the event, so that results are written. A second one stops."""
-    interrupted = threading.Event()
+def _deferred_signals() -> Iterator[list[signal.Signals]]:
+    """Signals are only listed, so that results are written. Ctrl-C after one stops at once."""
+    received = []
 
-    def note(*_: object) -> None:
-        interrupted.set()
+    def note(number: int, _: object) -> None:
+        received.append(signal.Signals(number))
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    previous = signal.signal(signal.SIGINT, note)
+    previous = {number: signal.signal(number, note) for number in stop_signals()}
     try:
-        yield interrupted
+        yield received
     finally:
-        signal.signal(signal.SIGINT, previous)
-
-
-def _report(summary: dict[str, Any], folder: Path) -> None:
-    print(
-        f"{summary['poses']} poses, {summary['landmarks']} landmarks, "
-        f"{summary['loop_closures']['accepted']} loop closures"
-    )
-    if "localized_at" in summary:
-        print(f"Found itself in the map at {summary['localized_at']:.3f} s")
-    dropped = {name: n for name, n in summary["counts"].items() if name.startswith("dropped: ")}
-    if dropped:
-        print(
-            "Left out:",
-            ", ".join(f"{name.partition(': ')[2]} ({n})" for name, n in dropped.items()),
-        )
-    for name, error in summary.get("errors", {}).items():
-        print(f"Error of {name + ':':9} {error['ate_m']:7.2f} m {error['ate_deg']:6.2f} degrees")
-    print(f"Results are in {folder}")
+        for number, handler in previous.items():
+            signal.signal(number, handler)

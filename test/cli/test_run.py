@@ -2,8 +2,10 @@
 
 import gc
 import importlib.util
+import itertools
 import json
 import os
+import pkgutil
 import pty
 import shutil
 import signal
@@ -22,6 +24,7 @@ from scipy.spatial.transform import Rotation
 from dcsam_ros.cli import main
 from dcsam_ros.io.logs import read_log
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
+from dcsam_ros.io.sources import open_input
 
 COMMAND = [sys.executable, "-m", "dcsam_ros.cli"]
 
@@ -244,19 +247,98 @@ def test_a_terminal_gets_a_progress_bar(town, tmp_path, monkeypatch):
         assert b"0/120" in screen.read(4096)
 
 
-def test_ctrl_c_writes_what_has_been_mapped(tmp_path):
-    log, out = tmp_path / "log", tmp_path / "out"
-    dcsam("simulate", "--out", log, "--frames", 6000)
-    command = [*COMMAND, "run", log, "--out", out, "--truth", log / "truth/poses.txt"]
-    with subprocess.Popen(command) as process:
+@pytest.fixture(scope="module")
+def long_log(tmp_path_factory):
+    dcsam("simulate", "--out", log := tmp_path_factory.mktemp("long"), "--frames", 6000)
+    return log
+
+
+@pytest.mark.parametrize("names", ["SIGINT", "SIGTERM", "SIGHUP", "nohup SIGHUP SIGTERM"])
+def test_a_signal_writes_what_has_been_mapped(long_log, tmp_path, names):
+    out, signals = tmp_path / "out", names.removeprefix("nohup ").split()
+    command = [*COMMAND, "run", long_log, "--out", out, "--truth", long_log / "truth/poses.txt"]
+    hangup = signal.SIG_IGN if "nohup" in names else signal.SIG_DFL
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, hangup),
+    ) as process:
         while not out.exists() and process.poll() is None:
             time.sleep(0.05)
-        time.sleep(0.5)
-        process.send_signal(signal.SIGINT)
-    assert process.returncode == 130
+        for name in signals:
+            time.sleep(0.5)
+            process.send_signal(signal.Signals[name])
+        (line,) = process.stderr
+    assert process.returncode == 128 + signal.Signals[name] and name in line
     assert {path.name for path in out.iterdir()} == OUTPUTS
     assert 0 < summary(out)["poses"] < 6000
     assert "errors" in summary(out)
+
+
+def fail_after(monkeypatch, target, calls=0):
+    """Make one of the package's own functions raise an error that nothing foresees."""
+    original, count = pkgutil.resolve_name(target), itertools.count()
+
+    def failing(*arguments):
+        if next(count) >= calls:
+            raise RuntimeError("out of\nluck")
+        return original(*arguments)
+
+    monkeypatch.setattr(target, failing)
+
+
+@pytest.mark.parametrize(
+    ("target", "calls", "missing"),
+    [
+        ("io.sources.DetectionEvent", 100, ""),
+        ("slam.SemanticSlam.finish", 0, "online.txt associations.csv summary.json map.png"),
+        ("slam.SemanticSlam.snapshot", 0, "map.dcsam"),
+        ("io.report.ended_run.write_map", 0, "map.dcsam"),
+        ("io.report.outputs.write_poses", 0, "trajectory.txt online.txt map.png"),
+        ("io.report.plot.draw_map", 0, "map.png"),
+    ],
+)
+def test_a_failure_is_one_line_and_the_rest_is_written(
+    town, tmp_path, monkeypatch, capsys, target, calls, missing
+):
+    fail_after(monkeypatch, f"dcsam_ros.{target}", calls)
+    assert dcsam("run", town[0], "--out", tmp_path) == 1
+    assert capsys.readouterr().err == "dcsam: error: RuntimeError: out of luck\n"
+    assert {path.name for path in tmp_path.iterdir()} == OUTPUTS - set(missing.split())
+    assert len(landmarks(tmp_path)) > 2
+
+
+@pytest.mark.parametrize(
+    ("target", "calls"), [("perception.StereoPipeline.process", 2), ("io.logs.write_log", 0)]
+)
+def test_a_run_on_images_survives_its_perception_and_its_log(
+    shared, require, tmp_path, monkeypatch, capsys, target, calls
+):
+    require(importlib.util.find_spec("ultralytics"), "the yolo extra is not installed")
+    fail_after(monkeypatch, f"dcsam_ros.{target}", calls)
+    model, out = shared / "data/yolo11n_int8_openvino_model", tmp_path / "out"
+    assert dcsam("run", make.kitti_folder(tmp_path / "in"), "--out", out, "--model", model) == 1
+    assert capsys.readouterr().err.endswith("dcsam: error: RuntimeError: out of luck\n")
+    assert {path.name for path in out.iterdir()} >= OUTPUTS
+    assert not calls or len(read_log(out / "log").stamps) == summary(out)["poses"] == calls
+
+
+def test_a_future_stamp_in_a_bag_costs_one_pose_and_a_pause_none(tmp_path):
+    stamps = [*(20 + np.arange(10) / 10), 60, 60.1, 90]
+    good = [
+        ("/odom", make.odometry(t, (row / 10, 0, 0), twist=0.01)) for row, t in enumerate(stamps)
+    ]
+    faulty = [*good[:5], ("/odom", make.odometry(1020)), *good[5:]]
+    steps = []
+    for name, entries in (("good", good), ("faulty", faulty)):
+        bag, out = make.record(tmp_path / name, entries), tmp_path / f"of-{name}"
+        assert dcsam("run", bag, "--out", out) == 0
+        assert np.loadtxt(out / "trajectory.txt")[:, 0] == pytest.approx(stamps)
+        with open_input(bag) as source:
+            steps.append([event.step_covariance for event in source if 20 < event.stamp < 100])
+    assert summary(out)["counts"]["dropped: stamp in the future"] == 1
+    np.testing.assert_array_equal(*steps)
 
 
 def test_a_run_localises_in_a_saved_map_and_says_if_it_cannot(tmp_path, capsys, caplog):

@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import textwrap
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -65,6 +66,7 @@ class Bench:
         self.folder = folder
         self.children = []
         self._workspace = workspace
+        self._variables = dict(workspace.environment)
         allow_large_images()
         self._context = rclpy.Context()
         rclpy.init(context=self._context)
@@ -88,6 +90,12 @@ class Bench:
         self.node.destroy_node()
         self._context.shutdown()
 
+    def patch(self, code):
+        """Run this code first in the estimator's process of each node that is started later."""
+        guard = "import sys\nif 'ros.estimator' in ' '.join(sys.orig_argv):\n"
+        (self.folder / "sitecustomize.py").write_text(guard + textwrap.indent(code, "    "))
+        self._variables["PYTHONPATH"] = f"{self.folder}{os.pathsep}{self._variables['PYTHONPATH']}"
+
     def start(self, executable, remappings=None, **parameters):
         process = Process(executable, parameters, remappings or {})
         return self.start_process(process)
@@ -99,7 +107,7 @@ class Bench:
 
     def start_command(self, command, node_name):
         log = self.folder / f"{len(self.children)}-{node_name}.log"
-        self.children.append(Child(command, os.environ | self._workspace.environment, log))
+        self.children.append(Child(command, os.environ | self._variables, log))
         if node_name != "dcsam_player":
             self._names.append(node_name)
         return self.children[-1]

@@ -93,6 +93,21 @@ def test_odometry_is_the_same_in_every_encoding(bench, clip):
     assert bench.wait_for_metric("frames lost", 1, "dcsam_odometry") == 1
 
 
+def test_a_future_stamp_costs_one_frame_and_a_pause_none(bench, clip):
+    stereo, frames, step = clip
+    poses = bench.record(Odometry, "/odom")
+    bench.start("dcsam_odometry")
+    images = [bench.publisher(Image, f"/{side}/image_rect") for side in SIDES]
+    for side, baseline in zip(SIDES, (0, stereo.baseline), strict=True):
+        info = scenes.camera_info(camera=stereo.left, baseline=baseline)
+        bench.send(bench.publisher(CameraInfo, f"/{side}/camera_info"), info)
+    for index, elapsed in ((0, 0), (1, 0.125), (0, 1000), (2, 0.25), (2, 60)):
+        send_clip(bench, images, [frames[index]], scenes.START + elapsed, "mono8")
+    bench.wait(lambda: len(poses) >= 3 and seconds(poses[-1]) == scenes.START + 60)
+    assert [seconds(pose) - scenes.START for pose in poses] == [0, 0.125, 0.25, 60]
+    assert decode_pose(poses[2].pose.pose) == pytest.approx(step.odom_T_camera, abs=1e-6)
+
+
 def test_a_robots_compressed_best_effort_stereo_gives_a_flat_odometry(bench, clip):
     stereo, frames, step = clip
     poses, links = bench.record(Odometry, "/odom"), bench.record(TFMessage, "/tf")
@@ -154,7 +169,7 @@ def test_the_detector_answers_the_newest_frame_and_annotates_on_demand(bench, sh
     drawn = decode_image(pictures[0])
     assert drawn.shape == (*picture.shape, 3) and (drawn[..., 0] != drawn[..., 2]).any()
 
-    bench.send(images, frame(500, np.zeros((40, 8193), np.uint8)))
+    bench.send(images, frame(index + 1, np.zeros((40, 8193), np.uint8)))
     assert "the image is 8193x40; each side must be 1 to 8192 pixels" in node.output
 
 

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import recordings as make
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.serialization import serialize_message
@@ -116,3 +117,13 @@ def test_the_demo_prints_its_errors_and_needs_no_torch(tmp_path):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "rclpy" in imported and "torch" not in imported
     checks.assert_demo_mapped(tmp_path)
+
+
+def test_the_player_waits_for_a_last_frame_that_follows_a_pause(bench):
+    folder = make.kitti_folder(bench.folder / "kitti")
+    (folder / "times.txt").write_text("1\n1.1\n60\n")
+    plan = plans.kitti(plans.KittiArguments(data=str(folder), out="out", rate=0))
+    slam, odometry, _, player = plan.processes
+    player.parameters["nodes"] = "dcsam dcsam_odometry"
+    bench.play(plans.Plan([slam, odometry, player]))
+    assert checks.summary(bench.folder / "out")["poses"] == 3

@@ -138,7 +138,7 @@ def test_a_full_disk_loses_neither_the_old_map_nor_the_run(bench, monkeypatch):
     answer = rover.call("finish")
     assert not answer.success and "cannot write" in answer.message and "retry" in answer.message
     assert bench.wait_for_metric("unwritten runs", 1) == 1
-    assert path.read_bytes() == old and list(rover.out.iterdir()) == [path]
+    assert path.read_bytes() == old and not list(rover.out.glob(".*"))
 
     resource.prlimit(worker, resource.RLIMIT_FSIZE, room)
     assert rover.call("finish").success
@@ -198,3 +198,39 @@ def test_kill_9_in_the_middle_of_a_save_leaves_the_last_one_whole(bench):
     bench.wait(lambda: state(worker) == "Z")  # it does not outlive the node
     assert (rover.out / "map.previous.dcsam").read_bytes() == last and not half_written()
     assert np.all(read_map(path)["keyframes"]["stamp"] > scenes.START + 4)
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP", "SIGKILL"])
+def test_the_run_is_written_whichever_signal_ends_the_node(bench, name):
+    rover = Rover(bench)
+    rover.drive()
+    estimator = rover.node.estimator_pid()
+    if name != "SIGKILL":  # a service manager signals both processes
+        os.kill(estimator, signal.Signals[name])
+    rover.node.process.send_signal(signal.Signals[name])
+    assert rover.node.wait() == (-signal.SIGKILL if name == "SIGKILL" else 0)
+    bench.wait(lambda: state(estimator) == "Z")
+    checks.assert_whole(rover.out)
+    assert checks.summary(rover.out)["poses"] == 40
+
+
+def test_a_run_that_cannot_be_finished_leaves_its_map_and_keyframes(bench):
+    bench.patch("from dcsam_ros.slam import SemanticSlam; SemanticSlam.finish = lambda _: 1 / 0")
+    rover = Rover(bench)
+    rover.drive()
+    assert rover.node.interrupt() == 1
+    assert "ZeroDivisionError" in rover.node.output.splitlines()[-1]
+    assert len(read_map(rover.out / "map.dcsam")["landmarks"]) == 1
+    assert np.loadtxt(rover.out / "trajectory.txt")[-1, 1] > 5
+
+
+def test_a_future_stamp_costs_one_pose_and_a_pause_none(bench):
+    rover = Rover(bench)
+    rover.drive(20)
+    bench.send(rover.odom, scenes.odometry(1.95, scenes.START + 1000))
+    for steps in (20, 5, 1):
+        rover.drive(steps)
+        rover.step += 100
+    assert rover.node.interrupt() == 0
+    summary = checks.summary(rover.out)
+    assert (summary["poses"], summary["counts"]["dropped: stamp in the future"]) == (46, 1)

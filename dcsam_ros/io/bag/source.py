@@ -24,12 +24,14 @@ from dcsam_ros.io.msgs.decode import (
     decode_camera,
     decode_detections,
     decode_odometry,
+    decode_pose,
     decode_projection,
     detection_frame,
     oversize_warning,
     seconds,
 )
 from dcsam_ros.io.msgs.images import decode_depth, decode_image, is_depth
+from dcsam_ros.io.msgs.stamp_order import Predecessors
 from dcsam_ros.io.msgs.tf_tree import TfTree, frame_name, unjoined_warning
 from dcsam_ros.io.msgs.time_sync import SLOP_SECONDS, ApproximateSynchronizer, RewindingSynchronizer
 from dcsam_ros.perception import StereoCamera
@@ -192,7 +194,7 @@ class OdometryBag(_BagSource):
                     break
 
     def __iter__(self) -> Iterator[Event]:
-        sync, previous = RewindingSynchronizer(ApproximateSynchronizer()), None
+        sync, previous = RewindingSynchronizer(ApproximateSynchronizer()), Predecessors[float]()
         waiting: deque[tuple[float, Any]] = deque()  # detections whose depth may yet come
         self.detection_count = 0
         topics = self._odometry, self._detections, self._depth, *self._moving_frames
@@ -201,12 +203,12 @@ class OdometryBag(_BagSource):
                 yield from self._detected(waiting.popleft()[1])
             if topic == self._odometry:
                 try:
-                    event = decode_odometry(message, previous)
+                    decode_pose(message.pose.pose)  # the stamp of a lost odometry must not count
                 except InputError as error:
                     self.drop("unusable odometry", f"{topic} at {time:.3f} s: {error}")
                     continue
-                previous = event.stamp or previous or 0.0
-                yield event
+                stamp = seconds(message)
+                yield decode_odometry(message, previous.add(stamp, stamp))
             elif topic in self._moving_frames:
                 self._frames.add(message)
             elif self._depth is None:

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from dcsam_ros.arrays import Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.msgs.decode import pose_matrix, seconds, xyz
+from dcsam_ros.io.msgs.stamp_order import JUMP_SECONDS
 
 # A camera that looks along the x axis of a body whose z is up (REP 103).
 BODY_T_OPTICAL = np.array([[0.0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1]])
@@ -47,6 +48,8 @@ class TfTree:
             samples = self._samples.setdefault(child, deque(maxlen=_HISTORY))
             if static or self._parents.get(child) != parent or stamp < samples[0][0]:
                 samples.clear()
+            elif len(samples) > 1 and samples[-2][0] < stamp < samples[-1][0] - JUMP_SECONDS:
+                samples.pop()  # a wrong, future stamp would shut out all that follow
             self._parents[child] = parent
             if not samples or stamp > samples[-1][0]:
                 samples.append((stamp, link.transform))

@@ -1,5 +1,6 @@
 """Pairing two streams by stamp, as message_filters' ApproximateTimeSynchronizer does."""
 
+from collections import deque
 from typing import Any, Protocol
 
 from dcsam_ros.io.msgs.decode import nanoseconds, seconds
@@ -7,6 +8,7 @@ from dcsam_ros.io.msgs.stamp_order import JUMP_SECONDS
 
 QUEUE_SIZE = 30
 SLOP_SECONDS = 0.02
+_RECENT = 10  # messages by which one stream may lead the other at a jump
 
 
 class Synchronizer(Protocol):
@@ -49,12 +51,18 @@ class RewindingSynchronizer:
     """Starts afresh when a stream's stamps jump back: what waits would crowd out all new ones."""
 
     def __init__(self, sync: Synchronizer) -> None:
-        self._sync, self._newest = sync, [0.0, 0.0]
+        self._sync = sync
+        self._recent: list[deque[Any]] = [deque(maxlen=_RECENT) for _ in range(2)]
 
     def add(self, stream: int, message: Any) -> tuple[Any, Any] | None:
-        stamp = seconds(message)
-        if 0 < stamp < self._newest[stream] - JUMP_SECONDS:
+        stamp, own = seconds(message), self._recent[stream]
+        if own and 0 < stamp < seconds(own[-1]) - JUMP_SECONDS:
             self._sync.clear()
-            self._newest = [0.0, 0.0]
-        self._newest[stream] = stamp
+            # After one wrong stamp, the other stream may already have sent the next partners.
+            others = self._recent[1 - stream]
+            self._recent = [deque(maxlen=_RECENT) for _ in range(2)]
+            for other in others:
+                if -SLOP_SECONDS < seconds(other) - stamp < JUMP_SECONDS:
+                    self.add(1 - stream, other)
+        self._recent[stream].append(message)
         return self._sync.add(stream, message)

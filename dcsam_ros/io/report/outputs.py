@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from dcsam_ros.io.files.atomic import make_folder, write_text
 from dcsam_ros.io.files.csv_tables import write_table
 from dcsam_ros.io.files.trajectories import write_poses
 from dcsam_ros.io.logs import COVARIANCE, POSITION
+from dcsam_ros.io.report.attempts import Attempts
 from dcsam_ros.io.report.evaluation import trajectory_error
-from dcsam_ros.slam.results import Landmark, Result
+from dcsam_ros.slam.results import Landmark, Result, SemanticMap
 
 
 def write_outputs(
@@ -26,25 +28,34 @@ def write_outputs(
     `truth` has a pose for each of `result.stamps`, NaN where it is unknown. associations.csv has a
     row for each id below `detection_count`, and up to the highest mapped one in any case.
     """
-    # matplotlib takes long to load, and a node needs it only when it ends.
-    from dcsam_ros.io.report.plot import draw_map
-
-    folder = make_folder(folder)
-    write_poses(folder / "trajectory.txt", result.trajectory, result.stamps)
-    write_poses(folder / "online.txt", result.online, result.stamps)
-    _write_landmarks(folder / "landmarks.csv", result.map.landmarks)
+    folder, attempt = make_folder(folder), Attempts()
+    attempt(write_poses, folder / "trajectory.txt", result.trajectory, result.stamps)
+    attempt(write_poses, folder / "online.txt", result.online, result.stamps)
+    attempt(_write_landmarks, folder / "landmarks.csv", result.map.landmarks)
     count = max(detection_count, max(result.associations, default=-1) + 1)
     rows = ((row, result.associations.get(row)) for row in range(count))
-    write_table(folder / "associations.csv", ["detection", "landmark"], rows)
+    attempt(write_table, folder / "associations.csv", ["detection", "landmark"], rows)
 
     mismatch = truth is not None and len(truth) != len(result.stamps)
     usable = None if mismatch or truth is None or np.isnan(truth).all() else truth
     summary = summarise(result, usable)
-    write_text(folder / "summary.json", json.dumps(summary, indent=2, default=_plain) + "\n")
+    text = json.dumps(summary, indent=2, default=np.generic.item)
+    attempt(write_text, folder / "summary.json", text + "\n")
+    attempt.check()
+    # matplotlib takes long to load, and a node needs it only when it ends.
+    from dcsam_ros.io.report.plot import draw_map
+
     draw_map(result, folder / "map.png", usable)
     if mismatch:
         raise InputError(f"the truth needs a pose for each of the {len(result.stamps)} estimated")
     return summary
+
+
+def write_keyframes(world: SemanticMap, folder: Path) -> None:
+    """For a run that has no result: its keyframes as the trajectory, and its landmarks."""
+    first = world.first
+    write_poses(folder / "trajectory.txt", world.keyframes[first:], world.stamps[first:])
+    _write_landmarks(folder / "landmarks.csv", world.landmarks)
 
 
 def summarise(result: Result, truth: Array | None = None) -> dict[str, Any]:
@@ -85,6 +96,23 @@ def summarise(result: Result, truth: Array | None = None) -> dict[str, Any]:
     return summary
 
 
+def describe(summary: dict[str, Any]) -> Iterator[str]:
+    """The lines that tell a user how a run went."""
+    closures = summary["loop_closures"]["accepted"]
+    yield f"{summary['poses']} poses, {summary['landmarks']} landmarks, {closures} loop closures"
+    if "localized_at" in summary:
+        yield f"Found itself in the map at {summary['localized_at']:.3f} s"
+    dropped = [
+        f"{name.removeprefix('dropped: ')} ({count})"
+        for name, count in summary["counts"].items()
+        if name.startswith("dropped: ")
+    ]
+    if dropped:
+        yield f"Left out: {', '.join(dropped)}"
+    for name, error in summary.get("errors", {}).items():
+        yield f"Error of {name + ':':9} {error['ate_m']:7.2f} m {error['ate_deg']:6.2f} degrees"
+
+
 def _percentiles(values: Array) -> dict[str, float]:
     if not len(values):
         return {}
@@ -92,10 +120,6 @@ def _percentiles(values: Array) -> dict[str, float]:
     figures = {name: np.percentile(values, level) for name, level in levels.items()}
     figures |= {"mean": values.mean(), "total": values.sum()}
     return {name: round(float(value), 3) for name, value in figures.items()}
-
-
-def _plain(value: np.generic) -> object:
-    return value.item()
 
 
 def _write_landmarks(path: Path, landmarks: list[Landmark]) -> None:

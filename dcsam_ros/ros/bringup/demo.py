@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from dcsam_ros.errors import DcsamError
+from dcsam_ros.io.report.outputs import describe
 from dcsam_ros.ros.bringup import plans
 
 
@@ -58,12 +59,7 @@ def main() -> None:
         sys.exit(status)
     out = Path(arguments.out).expanduser()
     summary = json.loads((out / "summary.json").read_text())
-    print(
-        f"\nSimulated drive of {summary['distance_m']:.0f} m: {summary['landmarks']} landmarks, "
-        f"{summary['loop_closures']['accepted']} loop closures"
-    )
-    for name, errors in summary["errors"].items():
-        print(f"Error of {name + ':':9} {errors['ate_m']:6.2f} m {errors['ate_deg']:5.2f} degrees")
+    print(f"\nSimulated drive of {summary['distance_m']:.0f} m:", *describe(summary), sep="\n")
     print(f"The picture is {out / 'map.png'}")
 
 

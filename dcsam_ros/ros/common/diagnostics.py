@@ -2,7 +2,8 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from operator import call
 from typing import Any
 
@@ -10,7 +11,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 from rclpy.qos import QoSProfile
 
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import InputError, one_line
 from dcsam_ros.io.msgs.decode import seconds
 from dcsam_ros.ros.common.flow_control import NEVER, Progress
 from dcsam_ros.ros.common.runtime import every
@@ -57,13 +58,9 @@ class Monitor:
         """
 
         def guarded(message: Any) -> None:
-            try:
+            with self.guard(topic):
                 message = wrapper(kind, message) if wrapper else message
                 callback(message)
-            except InputError as error:
-                self.drop(f"unusable {topic}", f"{source.name}: {error}")
-            except Exception as error:  # no message may bring a running node down
-                self.drop(f"failure on {topic}", f"{source.name}: {error!r}")
             if self.progress.watched:
                 stamp = seconds(message) if hasattr(message, "header") else 0.0
                 self._when_idle(lambda: self.progress.finished(source, stamp))
@@ -75,6 +72,16 @@ class Monitor:
         self.progress.inputs[source] = NEVER
         self._inputs[source] = 0
         return source
+
+    @contextmanager
+    def guard(self, topic: str) -> Iterator[None]:
+        """Count an error as a dropped message. No message may bring a running node down."""
+        try:
+            yield
+        except Exception as error:
+            reason = "unusable" if isinstance(error, InputError) else "failure on"
+            text = f"{self._node.resolve_topic_name(topic)}: {one_line(error)}"
+            self.drop(f"{reason} {topic}", text)
 
     def expect(self, *alternatives: Input) -> None:
         """Warn whenever all of these are silent."""

@@ -30,6 +30,7 @@ class Progress:
     def __init__(self, node: Node) -> None:
         self.inputs: dict[Input, float] = {}
         self.outputs: dict[Publisher, float] = {}
+        self.holding = False  # whether a message that counts as finished is yet to be used
         self._name = node.get_name()
         self._publisher = node.create_publisher(String, TOPIC, latched())
         self._last = ""
@@ -47,7 +48,8 @@ class Progress:
         if not self.watched:
             return
         inputs = {item.name: at if item.connected else None for item, at in self.inputs.items()}
-        text = json.dumps({"node": self._name, "in": inputs, "out": _described(self.outputs)})
+        outputs = _described(self.outputs)
+        text = json.dumps({"node": self._name, "in": inputs, "out": outputs, "held": self.holding})
         if text != self._last:
             self._last = text
             self._publisher.publish(String(data=text))
@@ -88,6 +90,10 @@ class Pipeline:
             for name, report in self._reports.items()
             if not all(done(*item) for item in report["in"].items())
         ]
+
+    def unfinished(self) -> list[str]:
+        """The nodes that are behind, or still hold a message back."""
+        return self.behind() or [name for name, report in self._reports.items() if report["held"]]
 
     def _sent(self) -> dict[str, tuple[float, int]]:
         sent = _described(self.outputs)

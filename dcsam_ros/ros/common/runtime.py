@@ -14,12 +14,13 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from rclpy.timer import Timer
 
-from dcsam_ros.errors import DcsamError
+from dcsam_ros.errors import one_line
 from dcsam_ros.io.params.presets import share_folder
+from dcsam_ros.io.signals import stop_signals
 
 
 class Stopped(Exception):
-    """Ctrl-C or SIGTERM asked the node to end."""
+    """A signal asked the node to end."""
 
 
 class Spinner:
@@ -27,7 +28,7 @@ class Spinner:
 
     def __init__(self) -> None:
         self._stop = threading.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in stop_signals():
             signal.signal(number, lambda *_: self._stop.set())
         # With rclpy's own handlers, nothing could be published after Ctrl-C.
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
@@ -46,19 +47,25 @@ class Spinner:
 
 @contextmanager
 def running() -> Iterator[Spinner]:
-    """The body of a node's `main`. A signal exits with 0, and a `DcsamError` with one line."""
+    """The body of a node's `main`. A signal exits with 0, and an error with one line."""
     spinner = Spinner()
     try:
         yield spinner
     except Stopped:
         pass
-    except DcsamError as error:
-        sys.exit(f"error: {error}")
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        sys.exit(f"error: {one_line(error)}")
     finally:
         # A terminal and a launch file each send a signal; the second must not spoil the exit.
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_IGN)
+        ignore_signals()
         rclpy.try_shutdown()
+
+
+def ignore_signals() -> None:
+    for number in stop_signals():
+        signal.signal(number, signal.SIG_IGN)
 
 
 def allow_large_images() -> None:

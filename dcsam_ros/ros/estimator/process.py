@@ -5,10 +5,8 @@ It also saves and publishes the map, which is the other slow work.
 
 import logging
 import math
-import signal
 import sys
 import time
-from collections import Counter
 from collections.abc import Callable
 from contextlib import closing, suppress
 from multiprocessing.connection import Connection
@@ -17,9 +15,12 @@ from pathlib import Path
 import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
-from dcsam_ros.errors import ConfigError, DcsamError, InputError
+from dcsam_ros.errors import ConfigError, DcsamError, InputError, one_line
 from dcsam_ros.io.events import DetectionEvent
 from dcsam_ros.io.maps import read_map
+from dcsam_ros.io.report.attempts import Attempts
+from dcsam_ros.io.report.ended_run import EndedRun
+from dcsam_ros.ros.common.runtime import ignore_signals
 from dcsam_ros.ros.estimator.map_publisher import MapPublisher
 from dcsam_ros.ros.estimator.protocol import (
     Command,
@@ -32,7 +33,6 @@ from dcsam_ros.ros.estimator.protocol import (
     Request,
     Save,
     Setup,
-    one_line,
 )
 from dcsam_ros.ros.estimator.run_writer import RunWriter
 from dcsam_ros.ros.msgs import conversion
@@ -80,7 +80,14 @@ class EstimatorProcess(logging.Handler):
         self._start_run()
 
     def serve(self) -> None:
-        """Answer requests until the node sends None."""
+        """Answer requests until the node sends None. If the node dies first, write the run."""
+        try:
+            self._answer()
+        finally:
+            if self._move or self._writer.unwritten:
+                self._end_run(EndRun(keep=True, last=True))
+
+    def _answer(self) -> None:
         self._send()
         while True:
             task = min(self._drawing, self._saving, key=lambda task: task.due)
@@ -198,13 +205,13 @@ class EstimatorProcess(logging.Handler):
         return Outcome(all(x.success for x in outcomes), ", ".join(x.message for x in outcomes))
 
     def _finish_run(self, request: EndRun) -> Outcome:
-        try:
-            result = self._slam.finish()
-            result.counts.update(request.node_counts + Counter(result.counts))
-            self._writer.add(self._slam.snapshot(), result, request.detection_count)
-        except Exception as error:  # the graph may still be whole
-            self._save_quietly()
-            return Outcome(False, f"the run has no result: {one_line(error)}")
+        attempt = Attempts()
+        run = EndedRun(self._slam, request.node_counts, request.detection_count, attempt)
+        self._writer.add(run)
+        if attempt.error:
+            return Outcome(False, f"the run could not be finished: {one_line(attempt.error)}")
+        result = run.result
+        assert result
         text = f"{len(result.stamps)} poses and {len(result.map.landmarks)} landmarks"
         if not self._slam.localized:
             return Outcome(True, f"{text} in the odometry's frame, as no place was recognised")
@@ -235,8 +242,7 @@ class EstimatorProcess(logging.Handler):
 
 def main() -> None:
     """The node decides when this ends, so that the outputs are written first."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
+    ignore_signals()
     with Connection(int(sys.argv[1])) as connection, suppress(EOFError, ConnectionError):
         setup = connection.recv()
         with closing(MapPublisher(setup)) as output:

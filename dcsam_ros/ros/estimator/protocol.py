@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dcsam_ros.arrays import Array, Transform
-from dcsam_ros.errors import DcsamError
 from dcsam_ros.io.events import DetectionEvent, OdometryEvent
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.slam import Config, Correction
@@ -58,8 +57,8 @@ class EndRun:
 
     keep: bool
     last: bool  # there will be no further chance to write it
-    detection_count: int
-    node_counts: Counter[str]  # what the node dropped
+    detection_count: int = 0
+    node_counts: Counter[str] = field(default_factory=Counter)  # what the node dropped
 
 
 Command = Save | Load | EndRun  # each has an `Outcome`
@@ -81,8 +80,3 @@ class Report:
     drops: list[tuple[str, str]] = field(default_factory=list)  # reason and message
     faults: list[tuple[str, str, bool]] = field(default_factory=list)  # kind, message, is severe
     outcome: Outcome | None = None
-
-
-def one_line(error: Exception) -> str:
-    text = " ".join(str(error).split())
-    return text if isinstance(error, DcsamError) else f"{type(error).__name__}: {text}"

@@ -1,5 +1,6 @@
 """Images for the odometry and the detector: paired, in order, and with their calibration."""
 
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +18,8 @@ from dcsam_ros.io.msgs.images import decode_image
 from dcsam_ros.io.msgs.stamp_order import StampOrder
 from dcsam_ros.io.msgs.time_sync import QUEUE_SIZE, SLOP_SECONDS, RewindingSynchronizer
 from dcsam_ros.perception import StereoCamera
-from dcsam_ros.ros.common.diagnostics import Monitor
+from dcsam_ros.ros.common.diagnostics import SILENCE_SECONDS, Monitor
+from dcsam_ros.ros.common.runtime import every
 from dcsam_ros.ros.common.time_sync import make_synchronizer
 from dcsam_ros.slam import Camera
 
@@ -63,9 +65,11 @@ class StereoInput:
         self._calibrations: dict[int, tuple[Camera, Any]] = {}  # with the projection
         self._stereo: StereoCamera | None = None
         self._uncalibrated: deque[tuple[Image, ...]] = deque()
-        self._order: StampOrder[tuple[Image, ...]] = StampOrder(
-            self._on_frame, monitor.drop, lambda *_: restart()
+        self._order = StampOrder[tuple[Image, ...]](
+            self._on_frame, monitor.drop, lambda _: restart()
         )
+        self._arrival = time.monotonic()  # of the newest frame
+        every(node, 0.5, self._release)
         self._names = []
         for side, name in enumerate(SIDES if stereo else SIDES[:1]):
             kind, topic = Image, f"{name}/image_rect"
@@ -90,27 +94,41 @@ class StereoInput:
         except InputError as error:
             self._monitor.warn("calibration", f"{' and '.join(self._names)}: {error}", severe=True)
         while self._stereo and self._uncalibrated:
-            self._accept(StereoFrame(self._uncalibrated.popleft(), self._stereo))
+            self._pass_on(self._uncalibrated.popleft())
 
     def _on_image(self, side: int, image: Image | CompressedImage) -> None:
         if not self._is_stereo:
-            self._order.add(seconds(image), (image,))
+            self._add((image,))
             return
         self._unpaired += 1
         if pair := self._sync.add(side, image):
             self._unpaired = 0
-            self._order.add(seconds(pair[0]), pair)
+            self._add(pair)
         elif self._unpaired > QUEUE_SIZE:
             text = f"left and right images are not stamped within {1000 * SLOP_SECONDS:g} ms"
             self._monitor.drop("image without a partner", text)
 
-    def _on_frame(self, stamp: float, images: tuple[Image, ...]) -> None:
-        self._monitor.stamp = stamp
+    def _add(self, images: tuple[Image, ...]) -> None:
+        self._order.add(seconds(images[0]), images)
+        self._arrival, self._monitor.progress.holding = time.monotonic(), bool(self._order.held)
+
+    def _release(self) -> None:
+        """The last frame of a recording has none after it to confirm a pause."""
+        if time.monotonic() - self._arrival > SILENCE_SECONDS:
+            self._monitor.progress.holding = False
+            self._order.flush()
+
+    def _on_frame(self, images: tuple[Image, ...]) -> None:
+        self._monitor.stamp = seconds(images[0])
         if self._stereo or not self._is_stereo:
-            self._accept(StereoFrame(images, self._stereo))
+            self._pass_on(images)
             return
         self._uncalibrated.append(images)
         if len(self._uncalibrated) > MAX_UNCALIBRATED:
             self._uncalibrated.popleft()
             text = f"images need a usable calibration on {' and '.join(self._names)}"
             self._monitor.drop("images without camera_info", text)
+
+    def _pass_on(self, images: tuple[Image, ...]) -> None:
+        with self._monitor.guard("left/image_rect"):  # a frame that waited must not fail the next
+            self._accept(StereoFrame(images, self._stereo))

@@ -64,7 +64,7 @@ class PlayerNode(Node):
 
     def finish(self) -> None:
         """Wait until every message has been used, then have the SLAM node write its results."""
-        self._wait(self._pipeline.behind, STALL_SECONDS)
+        self._wait(self._pipeline.unfinished, STALL_SECONDS)
         if SLAM_NODE not in self.settings.nodes.split():
             for publisher in self._outputs.values():
                 publisher.wait_for_all_acked(Duration(seconds=NOTICE_SECONDS))

@@ -22,6 +22,7 @@ from dcsam_ros.io.msgs.decode import (
 )
 from dcsam_ros.io.msgs.images import decode_depth
 from dcsam_ros.io.msgs.tf_tree import TfTree, unjoined_warning
+from dcsam_ros.io.msgs.time_sync import RewindingSynchronizer
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.perception import ObjectLocator
 from dcsam_ros.ros.common.diagnostics import Monitor
@@ -32,8 +33,7 @@ from dcsam_ros.slam import Camera, Detection
 # Topics do not arrive in step, so detections wait this long for what belongs to them.
 PATIENCE_SECONDS = 2.0
 DEPTH_SECONDS = 0.5  # of data; any longer, and they would come too late for their update
-# Of data ahead of the odometry. The estimator would refuse all that follow a wrong, future stamp.
-AHEAD_SECONDS = 1.0
+AHEAD_SECONDS = 1.0  # of data ahead of the odometry, beyond which a stamp may be wrong
 MAX_WAITING = 200
 _TOPICS = {"detections": Detection2DArray, "detections_3d": Detection3DArray}
 
@@ -65,7 +65,6 @@ class DetectionInput:
         settings: SlamNodeSettings,
         accept: Callable[[DetectionEvent], object],
     ) -> None:
-        self.count = 0  # detections of this run, which number them in associations.csv
         self.paused = False
         self.body_frame: str | None = None  # unknown until there is odometry
         self._monitor, self._frames, self._accept = monitor, frames, accept
@@ -74,8 +73,7 @@ class DetectionInput:
         self._camera: Camera | None = None
         self._camera_frame = ""
         self._unjoined: set[str] = set()  # frames for which TF is no longer waited for
-        self._sync = make_synchronizer()
-        self._waiting: deque[_Waiting] = deque()
+        self.restart()
 
     def listen(self) -> None:
         subscribe = self._monitor.subscribe
@@ -95,12 +93,13 @@ class DetectionInput:
             overdue = time.monotonic() - item.arrival > PATIENCE_SECONDS
             if not (flush or overdue or len(self._waiting) > MAX_WAITING or self._complete(item)):
                 return
-            self._pass_on(self._waiting.popleft())
+            with self._monitor.guard("detections"):
+                self._pass_on(self._waiting.popleft())
 
     def restart(self) -> None:
-        self.count = 0
-        self._waiting.clear()
-        self._sync.clear()
+        self.count = 0  # detections of this run, which number them in associations.csv
+        self._waiting: deque[_Waiting] = deque()
+        self._sync = RewindingSynchronizer(make_synchronizer())
 
     def _on_camera(self, info: CameraInfo) -> None:
         self._camera, self._camera_frame = decode_camera(info), info.header.frame_id

@@ -13,7 +13,7 @@ from tf2_msgs.msg import TFMessage
 from dcsam_ros.errors import ConfigError
 from dcsam_ros.io.events import DetectionEvent
 from dcsam_ros.io.msgs.decode import decode_odometry, decode_pose, seconds
-from dcsam_ros.io.msgs.stamp_order import StampOrder
+from dcsam_ros.io.msgs.stamp_order import Jump, StampOrder
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.ros.common.diagnostics import Monitor
 from dcsam_ros.ros.common.runtime import every
@@ -84,6 +84,8 @@ class RunController:
     def finish(self, keep: bool = True, last: bool = False) -> Future:
         """End the run and write it, with any earlier one that could not be written."""
         if keep:
+            with self._monitor.guard("odom"):
+                self._order.flush()
             self._detections.release(flush=True)
         self._order = self._new_order()
         return self._end_run(keep, last)
@@ -115,10 +117,10 @@ class RunController:
         decode_pose(message.pose.pose)  # the stamp of a lost odometry must not count
         self._order.add(seconds(message), message)
 
-    def _add_odometry(self, stamp: float, message: Odometry) -> None:
+    def _add_odometry(self, message: Odometry) -> None:
         event = decode_odometry(message, self._feed.stamp)
         self._feed.offer(self._poses.publish(message.header, event))
-        self._monitor.stamp = stamp
+        self._monitor.stamp = event.stamp
         self._detections.body_frame = message.child_frame_id
         self._detections.release()
 
@@ -172,8 +174,8 @@ class RunController:
 
         return StampOrder(self._add_odometry, drop, self._on_jump)
 
-    def _on_jump(self, before: float, after: float) -> None:
-        if before:
-            text = f"stamps went back from {before:.3f} to {after:.3f}; saving, and starting afresh"
-            self._monitor.warn("jump", text)
-        self._end_run(keep=bool(before))  # a lone stamp of zero was no run
+    def _on_jump(self, jump: Jump | None) -> None:
+        if jump:
+            text = "stamps went back from {:.3f} to {:.3f}; saving, and starting afresh"
+            self._monitor.warn("jump", text.format(*jump))
+        self._end_run(keep=bool(jump))
