@@ -25,9 +25,10 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.serialization import deserialize_message, serialize_message
 
 from dcsam_ros.io.msgs.decode import decode_pose
+from dcsam_ros.io.msgs.encode import EventEncoder
 from dcsam_ros.io.sources import open_input
 from dcsam_ros.ros.bringup.demo import private_network
-from dcsam_ros.ros.player.event_messages import EventEncoder
+from dcsam_ros.ros.msgs.drafts import build
 
 LOG = Path(__file__).parents[2] / "shared" / "data" / "logs" / "kitti-00"
 BIG_CLOSURE = 2.0  # metres by which it moves the pose
@@ -70,7 +71,8 @@ class Robot:
         with open_input(LOG) as source:
             self.odometry = source.log.odometry
             for event in source:
-                for topic, message in encoder.messages(event):
+                for topic, draft in encoder.messages(event):
+                    message = build(draft)
                     if topic not in self._publishers:
                         self._publishers[topic] = node.create_publisher(type(message), topic, 1000)
                     self._frames += [{}] if topic == "odom" else []

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dcsam_ros.cli.progress import with_progress
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.bag.writer import LEFT_FRAME, write_bag
+from dcsam_ros.io.bag.writer import write_bag
 from dcsam_ros.io.sources import open_input
 
 
@@ -23,6 +23,5 @@ def run(args: argparse.Namespace) -> None:
     with open_input(args.input) as source:
         if source.kind == "bag":
             raise InputError(f"{source.path} is a bag already; rosbags-convert changes its format")
-        body = LEFT_FRAME if source.optical_axes else "base_link"
-        count = write_bag(with_progress(source), args.out, args.storage, body)
+        count = write_bag(with_progress(source), args.out, args.storage, source.optical_axes)
     print(f"Wrote {count} messages. Play them with: ros2 bag play --clock 100 {args.out}")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dcsam_ros.arrays import Transform
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import InputError, about
 from dcsam_ros.io.clouds import read_cloud
 from dcsam_ros.io.files.text import format_numbers, read_numbers
 from dcsam_ros.problems import register_clouds
@@ -35,10 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     source, target = read_cloud(args.source), read_cloud(args.target)
     initial = _read_transform(args.initial) if args.initial else None
-    try:
+    with about(f"{args.source} onto {args.target}"):
         result = register_clouds(source, target, initial, args.max_distance)
-    except InputError as error:
-        raise InputError(f"{args.source} onto {args.target}: {error}") from None
     if not result.converged:
         logger.warning("the transform was still changing at the iteration limit")
     matched = np.count_nonzero(result.matches >= 0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import InputError, about
 from dcsam_ros.io.files.text import is_number, line_error, read_lines, read_numbers, split_fields
 
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
@@ -35,10 +35,8 @@ def read_cloud(path: str | Path) -> Array:
     A text file has x, y and z in its first columns. PLY points with NaN, which is how a depth
     camera marks no return, are left out.
     """
-    try:
+    with about(path):
         data = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
     if re.match(rb"ply\s+(comment.*\s+)*format\s+binary", data):
         return _binary_ply(data, path)
     if next(read_lines(path), (0, ""))[1].lower() == "ply":

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import InputError, about
 from dcsam_ros.io.events import Source, StereoEvent
 from dcsam_ros.io.files.kitti_calibration import Calibration
 from dcsam_ros.io.files.text import line_error, read_lines
@@ -131,7 +131,5 @@ def _stereo_camera(drive: Path, index: int, image: np.ndarray) -> StereoCamera:
             f"{width}x{height}; use the drive's 'synced+rectified' download, at its own size"
         )
     left, right = calibration.projection(index), calibration.projection(index + 1)
-    try:
+    with about(path):
         return StereoCamera.from_projections(left, right, width, height)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import InputError, about
 from dcsam_ros.io.files.atomic import make_folder, write_text
 from dcsam_ros.io.files.csv_tables import Table, read_table, write_table
 from dcsam_ros.io.files.kitti_calibration import Calibration, write_calibration
@@ -39,12 +39,10 @@ class Log:
 
 def find_file(folder: Path, name: str) -> Path | None:
     """The entry of this name in a folder, in any letter case."""
-    try:
+    with about(folder):
         if (folder / name).exists():
             return folder / name
         return next((path for path in sorted(folder.iterdir()) if path.name.lower() == name), None)
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}") from None
 
 
 def read_log(folder: str | Path) -> Log:

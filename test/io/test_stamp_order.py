@@ -66,7 +66,7 @@ def test_a_slow_stream_is_not_held_back():
 
 @pytest.mark.parametrize("first", [0, 1])
 def test_wrong_stamps_on_one_side_cost_only_their_own_pairs(first):
-    sync, paired = RewindingSynchronizer(ApproximateSynchronizer(queue_size=3)), []
+    sync, paired = RewindingSynchronizer(lambda: ApproximateSynchronizer(queue_size=3)), []
     for step in range(1, 30):
         for side in (first, 1 - first):
             wrong = 1000 * (side == 0 and step % 3 == 0)
@@ -76,7 +76,7 @@ def test_wrong_stamps_on_one_side_cost_only_their_own_pairs(first):
 
 
 def test_pairs_go_on_when_a_bag_loops():
-    sync = RewindingSynchronizer(ApproximateSynchronizer(queue_size=2))
+    sync = RewindingSynchronizer(lambda: ApproximateSynchronizer(queue_size=2))
     arrivals = [(1, 9.0), (1, 9.1), (0, 8.0), (0, 1.0), (1, 1.0), (1, 1.1), (0, 1.1)]
     pairs = [sync.add(side, make.odometry(stamp)) for side, stamp in arrivals]
     assert [seconds(pair[0]) for pair in pairs if pair] == [1.0, 1.1]

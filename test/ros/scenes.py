@@ -4,8 +4,10 @@ import numpy as np
 
 from dcsam_ros.io.events import OdometryEvent
 from dcsam_ros.io.files.kitti_calibration import projection_matrix
+from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
-from dcsam_ros.ros.msgs import conversion, sensors
+from dcsam_ros.ros.msgs import conversion
+from dcsam_ros.ros.msgs.drafts import build
 from dcsam_ros.slam import Camera, Detection
 
 START = 1_317_000_000.0  # 2011: far from the wall clock
@@ -24,7 +26,7 @@ def pose_at(elapsed):
 
 def odometry(elapsed, start=START):
     event = OdometryEvent(start + elapsed, pose_at(elapsed))
-    return sensors.odometry(event, None, "odom", "base_link")
+    return build(encode.odometry(event, None, "odom", "base_link"))
 
 
 def car_seen(elapsed, body_T_sensor=None):
@@ -41,14 +43,14 @@ def car_box(elapsed, height=1.5, width=1.8):
 
 def positions(elapsed, start=START, name="car", frame="base_link", body_T_sensor=None):
     seen = Detection(name, 0.9, car_seen(elapsed, body_T_sensor))
-    return sensors.detections_3d(conversion.header(start + elapsed, frame), [seen])
+    return build(encode.positions(conversion.header(start + elapsed, frame), [seen]))
 
 
 def boxes(elapsed, start=START, frame="camera", **fields):
     seen = Detection("car", 0.9, **{"box": car_box(elapsed)} | fields)
-    return sensors.detections_2d(conversion.header(start + elapsed, frame), [seen])
+    return build(encode.boxes(conversion.header(start + elapsed, frame), [seen]))
 
 
 def camera_info(stamp=START, frame="camera", camera=CAMERA, baseline=0.0):
     header = conversion.header(stamp, frame)
-    return sensors.camera_info(header, camera, projection_matrix(camera, baseline))
+    return build(encode.camera_info(header, camera, projection_matrix(camera, baseline)))

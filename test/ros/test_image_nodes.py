@@ -15,13 +15,15 @@ from tf2_msgs.msg import TFMessage
 from vision_msgs.msg import Detection2DArray
 
 from dcsam_ros.errors import ConfigError
+from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.msgs.decode import decode_detections, decode_odometry, decode_pose, seconds
 from dcsam_ros.io.msgs.images import decode_image
 from dcsam_ros.io.sources import open_input
 from dcsam_ros.perception import StereoCamera, StereoOdometry
 from dcsam_ros.ros.bringup import plans
 from dcsam_ros.ros.common.subscriptions import latched
-from dcsam_ros.ros.msgs import conversion, sensors
+from dcsam_ros.ros.msgs import conversion
+from dcsam_ros.ros.msgs.drafts import build
 
 SIDES = ("left", "right")
 
@@ -48,11 +50,11 @@ def encoded(header, grey, encoding):
         data = array("B", cv2.imencode(".png", grey)[1].tobytes())
         return CompressedImage(header=header, format="mono8; png compressed", data=data)
     if encoding == "padded":
-        message = sensors.image(header, np.pad(grey, ((0, 0), (0, 8))))
+        message = build(encode.image(header, np.pad(grey, ((0, 0), (0, 8)))))
         message.width = grey.shape[1]
         return message
     channels = {"bgr8": 3, "rgb8": 3, "bgra8": 4}.get(encoding, 1)
-    message = sensors.image(header, np.dstack([grey] * channels))
+    message = build(encode.image(header, np.dstack([grey] * channels)))
     message.encoding = encoding
     return message
 
@@ -147,7 +149,7 @@ def test_the_detector_answers_the_newest_frame_and_annotates_on_demand(bench, sh
     images = bench.publisher(Image, "/cam/rect")
 
     def frame(index, pixels):
-        return sensors.image(conversion.header(scenes.START + index, "camera"), pixels)
+        return build(encode.image(conversion.header(scenes.START + index, "camera"), pixels))
 
     os.kill(node.process.pid, signal.SIGSTOP)
     try:

@@ -13,12 +13,14 @@ from visualization_msgs.msg import MarkerArray
 from dcsam_ros.io.events import OdometryEvent
 from dcsam_ros.io.logs import Log, write_log
 from dcsam_ros.io.maps import read_map, write_map
+from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.msgs.decode import decode_pose, seconds, xyz
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.ros.bringup import plans
 from dcsam_ros.ros.common.subscriptions import latched
-from dcsam_ros.ros.msgs import conversion, sensors
+from dcsam_ros.ros.msgs import conversion
+from dcsam_ros.ros.msgs.drafts import build
 from dcsam_ros.ros.slam_node.initial_pose import decode_initial_pose
 from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import Detection, SemanticSlam
@@ -103,7 +105,7 @@ def test_a_click_in_rviz_places_the_robot_on_the_maps_ground(bench, optical_axes
     def stand(steps):
         for step in steps:
             event = OdometryEvent(scenes.START + step / 10, np.eye(4))
-            bench.send(odom, sensors.odometry(event, None, "odom", "base_link"))
+            bench.send(odom, build(encode.odometry(event, None, "odom", "base_link")))
 
     stand(range(20))
     bench.send(hints, click(1.0, 0.0, 0.0, frame="odom"))

@@ -13,9 +13,12 @@ from visualization_msgs.msg import Marker
 
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.events import OdometryEvent
+from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.msgs.decode import decode_detections, decode_odometry, decode_pose, seconds, xyz
 from dcsam_ros.io.msgs.images import decode_depth, decode_image
-from dcsam_ros.ros.msgs import cache, conversion, markers, sensors, serialized_detections
+from dcsam_ros.ros.msgs import cache, conversion, markers
+from dcsam_ros.ros.msgs.drafts import build
+from dcsam_ros.ros.msgs.serialized_detections import SerializedDetections
 from dcsam_ros.slam import Detection, SemanticMap
 from dcsam_ros.slam.results import Landmark, LoopClosure
 
@@ -87,7 +90,7 @@ def test_published_covariance_matches_sampling():
 
 def test_odometry_carries_the_steps_covariance():
     event = OdometryEvent(5.1, POSE.matrix(), random_covariance(6, 0.01))
-    message = sensors.odometry(event, OdometryEvent(5.0, np.eye(4)), "odom", "base_link")
+    message = build(encode.odometry(event, OdometryEvent(5.0, np.eye(4)), "odom", "base_link"))
     read = decode_odometry(over_the_wire(message), 5.0)
     assert read.stamp == 5.1
     assert read.odom_T_body == pytest.approx(event.odom_T_body)
@@ -95,13 +98,13 @@ def test_odometry_carries_the_steps_covariance():
     assert message.twist.twist.linear.x == pytest.approx(400.0)
 
 
-@pytest.mark.parametrize("encode", [sensors.detections_2d, sensors.detections_3d])
-def test_integers_and_float32_arrive_as_numbers(encode):
+@pytest.mark.parametrize("draft", [encode.boxes, encode.positions])
+def test_integers_and_float32_arrive_as_numbers(draft):
     position, spread = np.array([1, 2, 3], np.float32), np.eye(3, dtype=np.float32)
     sent = Detection("car", 1, position, (10, 20, 31, 40), spread)
-    (read,), dropped = decode_detections(over_the_wire(encode(HEADER, [sent])))
+    (read,), dropped = decode_detections(over_the_wire(build(draft(HEADER, [sent]))))
     assert (read.class_name, read.confidence, list(read.position)) == ("car", 1.0, [1, 2, 3])
-    assert read.box == (sent.box if encode is sensors.detections_2d else None)
+    assert read.box == (sent.box if draft is encode.boxes else None)
     assert (read.covariance == spread).all() and not dropped
 
 
@@ -111,7 +114,7 @@ def test_integers_and_float32_arrive_as_numbers(encode):
 )
 def test_images_arrive_whole(shape, kind, decode):
     pixels = np.random.default_rng(0).integers(1, 255, shape).astype(kind)[:, ::-1]
-    assert (decode(over_the_wire(sensors.image(HEADER, pixels))) == pixels).all()
+    assert (decode(over_the_wire(build(encode.image(HEADER, pixels)))) == pixels).all()
 
 
 def test_landmarks_list_every_class_with_the_covariance(world):
@@ -147,29 +150,23 @@ def test_only_the_nearest_landmarks_get_markers_of_their_own(world, monkeypatch)
 
 
 @pytest.mark.parametrize("frame", ["", "a", "abc", "base", "caméra"])
-@pytest.mark.parametrize("encode", [sensors.detections_2d, sensors.detections_3d])
-def test_detections_are_counted_before_they_are_unpacked(encode, frame):
+@pytest.mark.parametrize("draft", [encode.boxes, encode.positions])
+def test_detections_are_counted_before_they_are_unpacked(draft, frame):
     def pack(count):
-        message = encode(conversion.header(7.25, frame), [Detection("car", 1, np.ones(3))])
+        message = build(draft(conversion.header(7.25, frame), [Detection("car", 1, np.ones(3))]))
         message.detections *= count
-        return serialized_detections.SerializedDetections(type(message), serialize_message(message))
+        return SerializedDetections(type(message), serialize_message(message))
 
-    assert (pack(0).count, seconds(pack(0)), len(pack(3).unpack().detections)) == (
-        0,
-        7.25,
-        3,
-    )
+    assert (pack(0).count, seconds(pack(0)), len(pack(3).unpack().detections)) == (0, 7.25, 3)
     with pytest.raises(InputError, match="1001 detections; the limit is 1000"):
         pack(1001).unpack()
 
 
 def test_one_detection_with_endless_hypotheses_is_not_unpacked():
-    message = sensors.detections_3d(HEADER, [Detection("car", 1, np.ones(3))])
+    message = build(encode.positions(HEADER, [Detection("car", 1, np.ones(3))]))
     message.detections[0].results *= 25_000
     with pytest.raises(InputError, match="bytes; the limit is 8388608"):
-        serialized_detections.SerializedDetections(
-            type(message), serialize_message(message)
-        ).unpack()
+        SerializedDetections(type(message), serialize_message(message)).unpack()
 
 
 def test_a_long_path_is_thinned_but_for_its_newest_part():

@@ -14,10 +14,12 @@ from rosbags.rosbag2 import Writer
 from rosgraph_msgs.msg import Clock
 
 from dcsam_ros.io.bag.typestores import jazzy_types
+from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.msgs.decode import nanoseconds, seconds
 from dcsam_ros.io.sources import open_input
 from dcsam_ros.ros.bringup import plans
-from dcsam_ros.ros.msgs import conversion, sensors
+from dcsam_ros.ros.msgs import conversion
+from dcsam_ros.ros.msgs.drafts import build
 
 
 def play(bench, data, **arguments):
@@ -50,7 +52,7 @@ def test_a_bag_with_a_mounted_depth_camera_is_the_offline_run(bench):
         rows += [
             ("/wheels", scenes.odometry(elapsed)),
             ("/camera/camera_info", scenes.camera_info(scenes.START + elapsed)),
-            ("/camera/depth", sensors.image(header, depth)),
+            ("/camera/depth", build(encode.image(header, depth))),
             ("/yolo/boxes", scenes.boxes(elapsed)),
         ]
     with Writer(bag := bench.folder / "bag", version=8) as writer:

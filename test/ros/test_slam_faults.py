@@ -12,8 +12,10 @@ from ros import checks, scenes
 from vision_msgs.msg import Detection3DArray
 
 from dcsam_ros.io.maps import read_map
+from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.msgs.decode import seconds, xyz
-from dcsam_ros.ros.msgs import conversion, sensors
+from dcsam_ros.ros.msgs import conversion
+from dcsam_ros.ros.msgs.drafts import build
 from dcsam_ros.slam import Detection
 
 # No input is known to make the system singular, so two points that are tied only to each other
@@ -46,7 +48,7 @@ def test_at_ten_times_the_sensor_rate_it_sheds_detections_and_answers_all_odomet
     cars = [
         Detection("car", 0.9, np.array([x, y, 0.0])) for x in range(3, 23, 2) for y in range(-7, 8)
     ]
-    crowd = sensors.detections_3d(conversion.header(0, "base_link"), cars)
+    crowd = build(encode.positions(conversion.header(0, "base_link"), cars))
     tail, step, started = serialize_message(crowd)[12:], 0, time.monotonic()
 
     while step < 200 or "dropped: detections, because" not in node.output:
@@ -66,7 +68,7 @@ def test_at_ten_times_the_sensor_rate_it_sheds_detections_and_answers_all_odomet
         clear_of_the_crowd = scenes.car_seen((late - step) / 10) + np.array([0.0, 15.0, 0.0])
         seen = Detection("truck", 0.9, clear_of_the_crowd)
         header = conversion.header(scenes.START + late / 10, "base_link")
-        bench.send(objects, sensors.detections_3d(header, [seen]))
+        bench.send(objects, build(encode.positions(header, [seen])))
     assert node.interrupt() == 0
     assert checks.summary(bench.folder / "out")["landmarks_by_class"]["truck"] == 1
 

@@ -14,10 +14,12 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 from vision_msgs.msg import Detection2DArray, Detection3DArray
 
+from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.msgs.decode import decode_pose, seconds, xyz
 from dcsam_ros.io.msgs.tf_tree import TfTree
 from dcsam_ros.ros.common.subscriptions import latched
-from dcsam_ros.ros.msgs import conversion, sensors
+from dcsam_ros.ros.msgs import conversion
+from dcsam_ros.ros.msgs.drafts import build
 
 DURATION = 4.0
 
@@ -138,9 +140,9 @@ def test_depth_in_metres_or_millimetres_gives_the_same_place(robot):
         near_side = round(scenes.car_seen(elapsed, scenes.MOUNTING)[2] - 1.8, 3)
         metres[int(y1) : int(y2), int(x1) : int(x2)] = near_side
         header = conversion.header(start + elapsed + 0.003, "camera")
-        image = sensors.image(header, metres)
+        image = build(encode.image(header, metres))
         if millimetres:
-            image = sensors.image(header, np.nan_to_num(metres * 1000).round().astype("u2"))
+            image = build(encode.image(header, np.nan_to_num(metres * 1000).round().astype("u2")))
             image.encoding = "16UC1"
         messages = [(depth, image), (robot.boxes, scenes.boxes(elapsed, start, box=box))]
         return messages[:: -1 if millimetres else 1]
@@ -281,7 +283,7 @@ def test_messages_beyond_the_limits_are_refused_and_the_run_goes_on(robot):
             yield robot.positions, crowd
         if elapsed == 2:
             header = conversion.header(start + 1.95, "camera")
-            yield depth, sensors.image(header, np.ones((2, 8193), np.float32))
+            yield depth, build(encode.image(header, np.ones((2, 8193), np.float32)))
             yield robot.boxes, scenes.boxes(1.95, start, box=(300, 100, 301, 101))
         yield from robot.plain(elapsed, start)
 

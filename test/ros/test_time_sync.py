@@ -5,7 +5,7 @@ import pytest
 from sensor_msgs.msg import Image
 
 from dcsam_ros.io.msgs.decode import seconds
-from dcsam_ros.io.msgs.time_sync import ApproximateSynchronizer
+from dcsam_ros.io.msgs.time_sync import ApproximateSynchronizer, RewindingSynchronizer
 from dcsam_ros.ros.common.time_sync import FilterSynchronizer
 from dcsam_ros.ros.msgs import conversion
 
@@ -41,11 +41,14 @@ def test_pairs(kind, arrivals, expected):
     assert pairs(kind(3, 0.02), arrivals) == expected
 
 
-def test_clearing_lets_time_go_back(kind):
-    sync = kind(3, 0.02)
-    assert not pairs(sync, [(0, 9.0), (0, 9.1), (0, 9.2), (0, 1.0), (1, 1.0)])
-    sync.clear()
-    assert pairs(sync, [(0, 1.1), (1, 1.1)]) == [(1.1, 1.1)]
+def test_time_may_go_back(kind):
+    arrivals = [(0, 9.0), (0, 9.1), (0, 9.2), (0, 1.0), (1, 1.0)]
+    assert pairs(RewindingSynchronizer(lambda: kind(3, 0.02)), arrivals) == [(1.0, 1.0)]
+
+
+def test_a_future_stamp_costs_only_its_own_pair(kind):
+    arrivals = [(1, 1.0), (0, 900.0), (1, 1.1), (0, 1.1), (0, 1.2), (1, 1.2)]
+    assert pairs(RewindingSynchronizer(kind), arrivals) == [(1.1, 1.1), (1.2, 1.2)]
 
 
 @pytest.mark.parametrize("seed", range(5))

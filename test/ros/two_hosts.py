@@ -19,9 +19,10 @@ from sensor_msgs.msg import CameraInfo, Image
 from vision_msgs.msg import Detection2DArray
 
 from dcsam_ros.io.msgs.decode import seconds, xyz
+from dcsam_ros.io.msgs.encode import EventEncoder
 from dcsam_ros.io.sources import open_input
 from dcsam_ros.ros.common.subscriptions import latched
-from dcsam_ros.ros.player.event_messages import EventEncoder
+from dcsam_ros.ros.msgs.drafts import build
 
 # The two hosts have the same /dev/shm, through which DDS would go round the link.
 UDP_ONLY = """<profiles xmlns="http://www.eprosima.com">
@@ -72,8 +73,8 @@ def drive(bench, programs, there, clip, model):
 
     def play(count, detecting=True):
         for index, event in enumerate(itertools.islice(frames, count)):
-            for topic, message in encoder.messages(event):
-                camera[topic].publish(message)
+            for topic, draft in encoder.messages(event):
+                camera[topic].publish(build(draft))
             bench.wait(lambda at=event.stamp: odometry and abs(seconds(odometry[-1]) - at) < 1e-3)
             if detecting and index % 4 == 3:  # it takes every second frame, or third at most
                 bench.wait(lambda at=event.stamp: found and seconds(found[-1]) > at - 0.25)

@@ -8,17 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from dcsam_ros.arrays import Transform
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import InputError, about
 from dcsam_ros.io.bag.reader import Bag
-from dcsam_ros.io.bag.topic_selection import (
-    BOXES,
-    DETECTIONS,
-    IMAGES,
-    ODOMETRY,
-    TRANSFORMS,
-    TopicChooser,
-    Topics,
-)
+from dcsam_ros.io.bag.topic_selection import TopicChooser, Topics
 from dcsam_ros.io.events import DetectionEvent, Event, Source, StereoEvent
 from dcsam_ros.io.msgs.decode import (
     decode_camera,
@@ -33,7 +25,8 @@ from dcsam_ros.io.msgs.decode import (
 from dcsam_ros.io.msgs.images import decode_depth, decode_image, is_depth
 from dcsam_ros.io.msgs.stamp_order import Predecessors
 from dcsam_ros.io.msgs.tf_tree import TfTree, frame_name, unjoined_warning
-from dcsam_ros.io.msgs.time_sync import SLOP_SECONDS, ApproximateSynchronizer, RewindingSynchronizer
+from dcsam_ros.io.msgs.time_sync import SLOP_SECONDS, RewindingSynchronizer
+from dcsam_ros.io.msgs.types import BOXES, DETECTIONS, IMAGES, ODOMETRY, TRANSFORMS
 from dcsam_ros.perception import StereoCamera
 from dcsam_ros.slam.inputs import Camera
 
@@ -121,15 +114,13 @@ class StereoBag(_BagSource):
         infos = [self._calibration(name) for name in names]
         camera = decode_camera(infos[0])
         left_p, right_p = map(decode_projection, infos)
-        try:
+        with about(f"{self.path}: {names[0]} and {names[1]}"):
             self._stereo = StereoCamera.from_projections(
                 left_p, right_p, camera.width, camera.height
             )
-        except InputError as error:
-            raise chooser.error(f"{names[0]} and {names[1]}: {error}") from None
 
     def __iter__(self) -> Iterator[StereoEvent]:
-        sync, unpaired = RewindingSynchronizer(ApproximateSynchronizer()), 0
+        sync, unpaired = RewindingSynchronizer(), 0
         for topic, _, message in self._messages(*self._topics):
             side, stamp = self._topics.index(topic), seconds(message)
             unpaired += 1
@@ -194,7 +185,7 @@ class OdometryBag(_BagSource):
                     break
 
     def __iter__(self) -> Iterator[Event]:
-        sync, previous = RewindingSynchronizer(ApproximateSynchronizer()), Predecessors[float]()
+        sync, previous = RewindingSynchronizer(), Predecessors[float]()
         waiting: deque[tuple[float, Any]] = deque()  # detections whose depth may yet come
         self.detection_count = 0
         topics = self._odometry, self._detections, self._depth, *self._moving_frames

@@ -5,15 +5,8 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from dcsam_ros.errors import InputError
+from dcsam_ros.io.msgs.types import CAMERA_INFO, IMAGES
 from dcsam_ros.settings import Settings, setting
-
-ODOMETRY = ("nav_msgs/msg/Odometry",)
-BOXES = "vision_msgs/msg/Detection2DArray"
-POSITIONS = "vision_msgs/msg/Detection3DArray"
-DETECTIONS = (BOXES, POSITIONS)
-IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
-CAMERA_INFO = ("sensor_msgs/msg/CameraInfo",)
-TRANSFORMS = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 
 # How drivers and data sets name the two sides of a stereo camera.
 _SIDES = (("left", "right"), ("infra1", "infra2"), ("cam0", "cam1"), ("fisheye1", "fisheye2"))

@@ -9,24 +9,19 @@ from typing import Any, Final
 import numpy as np
 from rosbags.interfaces import Connection, Nodetype
 from rosbags.rosbag2 import StoragePlugin, Writer
-from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.bag.topic_selection import BOXES, CAMERA_INFO, IMAGES, ODOMETRY, POSITIONS
 from dcsam_ros.io.bag.typestores import jazzy_types
-from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, StereoEvent
+from dcsam_ros.io.events import Event, StereoEvent
 from dcsam_ros.io.files.atomic import make_folder
-from dcsam_ros.io.files.kitti_calibration import projection_matrix
-from dcsam_ros.io.msgs.decode import split_stamp
-from dcsam_ros.io.msgs.encode import LEFT_FRAME, check_stamp, stereo_views, twist
-from dcsam_ros.slam.inputs import Camera, Detection
+from dcsam_ros.io.msgs.decode import nanoseconds
+from dcsam_ros.io.msgs.encode import EventEncoder
 
 _BAG_VERSION: Final = 8  # Jazzy reads it, and so do later releases
 
 
 def write_bag(
-    events: Iterable[Event], path: Path, storage: str = "mcap", body: str = LEFT_FRAME
+    events: Iterable[Event], path: Path, storage: str = "mcap", optical_axes: bool = True
 ) -> int:
     """Write a new bag folder, which appears only once it is whole. Return its message count."""
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
@@ -38,12 +33,12 @@ def write_bag(
     try:
         plugin = StoragePlugin[storage.upper()]
         with Writer(scratch / path.name, version=_BAG_VERSION, storage_plugin=plugin) as writer:
-            for topic, message in _messages(events, body):
-                kind, stamp = message.__msgtype__, message.header.stamp
+            for topic, message in _messages(events, EventEncoder(optical_axes)):
+                kind = message.__msgtype__
                 if topic not in connections:
                     connections[topic] = writer.add_connection(topic, kind, typestore=store)
                 data = store.serialize_cdr(message, kind)
-                writer.write(connections[topic], stamp.sec * 10**9 + stamp.nanosec, data)
+                writer.write(connections[topic], nanoseconds(message), data)
                 count += 1
         (scratch / path.name).replace(path)
     except OSError as error:
@@ -77,95 +72,10 @@ def _value(node: Nodetype, detail: Any, given: Any) -> Any:
     return np.ravel(empty if given is None else given).astype(inner_detail[0], copy=False)
 
 
-def _messages(events: Iterable[Event], body: str) -> Iterator[tuple[str, Any]]:
-    previous = None
+def _messages(events: Iterable[Event], encoder: EventEncoder) -> Iterator[tuple[str, Any]]:
     for event in events:
-        check_stamp(event.stamp)
-        if isinstance(event, OdometryEvent):
-            yield "/odom", _odometry(event, previous, body)
-            previous = event
-        elif isinstance(event, StereoEvent):
-            yield from _stereo(event)
-        else:
-            yield from _detections(event, body)
-
-
-def _odometry(event: OdometryEvent, previous: OdometryEvent | None, body: str) -> Any:
-    linear, angular, covariance = twist(event, previous)
-    speeds = {"twist": {"linear": _xyz(linear), "angular": _xyz(angular)}, "covariance": covariance}
-    quaternion = Rotation.from_matrix(event.odom_T_body[:3, :3]).as_quat()
-    pose = {"position": _xyz(event.odom_T_body[:3, 3]), "orientation": _xyz(quaternion)}
-    header = _header(event.stamp, "odom")
-    return new_message(
-        ODOMETRY[0], header=header, child_frame_id=body, pose={"pose": pose}, twist=speeds
-    )
-
-
-def _detections(event: DetectionEvent, frame: str) -> Iterator[tuple[str, Any]]:
-    header = _header(event.stamp, frame)
-    entries = [
-        _entry(detection, header, event.camera is not None) for detection in event.detections
-    ]
-    if event.camera:
-        projection = projection_matrix(event.camera)
-        yield "/camera_info", _camera_info(header, event.camera, projection)
-        yield "/detections", new_message(BOXES, header=header, detections=entries)
-    else:
-        yield "/detections_3d", new_message(POSITIONS, header=header, detections=entries)
-
-
-def _entry(detection: Detection, header: dict[str, Any], as_box: bool) -> dict[str, Any]:
-    pose: dict[str, Any] = {"orientation": {"w": 1.0}}
-    if detection.position is not None:
-        pose["position"] = _xyz(detection.position)
-    covariance = np.zeros((6, 6))
-    if detection.covariance is not None:
-        covariance[:3, :3] = detection.covariance
-    bbox: dict[str, Any] = {} if as_box else {"center": pose}
-    if as_box and detection.box:
-        x1, y1, x2, y2 = detection.box
-        centre = {"position": {"x": (x1 + x2) / 2, "y": (y1 + y2) / 2}}
-        bbox = {"center": centre, "size_x": x2 - x1, "size_y": y2 - y1}
-    hypothesis = {"class_id": detection.class_name, "score": detection.confidence}
-    result = {"hypothesis": hypothesis, "pose": {"pose": pose, "covariance": covariance}}
-    return {"header": header, "results": [result], "bbox": bbox}
-
-
-def _stereo(event: StereoEvent) -> Iterator[tuple[str, Any]]:
-    for frame, pixels, projection in stereo_views(event):
-        header = _header(event.stamp, frame)
-        image = new_message(
-            IMAGES[0],
-            header=header,
-            height=pixels.shape[0],
-            width=pixels.shape[1],
-            encoding="mono8" if pixels.ndim == 2 else "bgr8",
-            step=pixels[0].size,
-            data=pixels,
-        )
-        yield f"/kitti/{frame}/camera_info", _camera_info(header, event.stereo.left, projection)
-        yield f"/kitti/{frame}/image_raw", image
-
-
-def _camera_info(header: dict[str, Any], camera: Camera, projection: Array) -> Any:
-    return new_message(
-        CAMERA_INFO[0],
-        header=header,
-        width=camera.width,
-        height=camera.height,
-        distortion_model="plumb_bob",
-        d=np.zeros(5),
-        k=projection[:, :3],
-        r=np.eye(3),
-        p=projection,
-    )
-
-
-def _header(stamp: float, frame: str) -> dict[str, Any]:
-    sec, nanosec = split_stamp(stamp)
-    return {"stamp": {"sec": sec, "nanosec": nanosec}, "frame_id": frame}
-
-
-def _xyz(vector: Array) -> dict[str, float]:
-    """The fields of a point, or of a quaternion."""
-    return dict(zip("xyzw", vector.tolist(), strict=False))
+        for topic, (kind, fields) in encoder.messages(event):
+            if isinstance(event, StereoEvent):
+                name = "image_raw" if "image" in topic else "camera_info"
+                topic = f"kitti/{fields['header']['frame_id']}/{name}"
+            yield f"/{topic}", new_message(kind, **fields)

@@ -5,15 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import InputError, about
 
 
 def make_folder(folder: str | Path) -> Path:
     """Create a folder for output, with its parents."""
-    try:
+    with about(f"{folder}: cannot create this folder"):
         Path(folder).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot create this folder: {error.strerror}") from None
     return Path(folder)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import InputError, about
 from dcsam_ros.io.files.atomic import write_text
 from dcsam_ros.io.files.text import (
     format_numbers,
@@ -34,10 +34,8 @@ class Calibration:
         if found is None:
             raise InputError(f"{self.path}: there is no line 'P{index}: ...' with 12 numbers")
         line, numbers = found
-        try:
+        with about(f"{self.path}, line {line}"):
             Camera.from_projection(numbers)
-        except InputError as error:
-            raise line_error(self.path, line, error) from None
         return numbers.reshape(3, 4)
 
     def camera(self, index: int = 0) -> Camera:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import InputError, about
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -33,10 +33,8 @@ def read_text(path: str | Path) -> str:
 
     Bytes of a legacy code page become `UNDECODABLE`, which does no harm in a comment or title.
     """
-    try:
+    with about(path):
         data = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
     text = data.decode(_encoding(data), errors="replace")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")

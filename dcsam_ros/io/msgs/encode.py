@@ -1,40 +1,161 @@
-"""What a written bag and the player put into their messages alike."""
+"""The fields of ROS messages as dicts, from which rosbags' and rclpy's messages are built alike."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.events import OdometryEvent, StereoEvent
+from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, StereoEvent
 from dcsam_ros.io.files.kitti_calibration import projection_matrix
+from dcsam_ros.io.msgs.decode import split_stamp
+from dcsam_ros.io.msgs.stamp_order import Predecessors
+from dcsam_ros.io.msgs.types import BOXES, CAMERA_INFO, IMAGES, ODOMETRY, POSITIONS, TRANSFORMS
+from dcsam_ros.slam.inputs import Camera, Detection
+
+Fields: TypeAlias = dict[str, Any]
+Draft: TypeAlias = tuple[str, Fields]  # a message's type and fields
 
 # The names that kitti2bag uses; each frame's topics are in the namespace /kitti/FRAME.
 LEFT_FRAME, RIGHT_FRAME = "camera_gray_left", "camera_gray_right"
 
 
-def check_stamp(stamp: float) -> None:
-    if not 0 <= stamp < 2**31:
-        raise InputError(f"a ROS message cannot hold the time {stamp:g} s; it must be 0 to 2^31")
+class EventEncoder:
+    """An input's events as the topics and messages that a robot would publish."""
+
+    def __init__(self, optical_axes: bool) -> None:
+        self._body = LEFT_FRAME if optical_axes else "base_link"
+        self._previous = Predecessors[OdometryEvent]()
+        self._mounting: Transform | None = None
+
+    def messages(self, event: Event) -> Iterator[tuple[str, Draft]]:
+        if not 0 <= (stamp := event.stamp) < 2**31:
+            raise InputError(
+                f"a ROS message cannot hold the time {stamp:g} s; it must be 0 to 2^31"
+            )
+        if isinstance(event, OdometryEvent):
+            yield "odom", odometry(event, self._previous.add(stamp, event), "odom", self._body)
+        elif isinstance(event, StereoEvent):
+            yield from _stereo(event)
+        else:
+            yield from self._detections(event)
+
+    def _detections(self, event: DetectionEvent) -> Iterator[tuple[str, Draft]]:
+        header = _header(event.stamp, self._body)
+        if (mounting := event.body_T_sensor) is not None:
+            if self._mounting is None or not np.array_equal(mounting, self._mounting):
+                # One that moves needs its history, which only /tf keeps.
+                topic = "/tf_static" if self._mounting is None else "/tf"
+                yield topic, transform(header, "sensor", mounting)
+                self._mounting = mounting
+            header = _header(event.stamp, "sensor")
+        if event.camera is None:
+            yield "detections_3d", positions(header, event.detections)
+            return
+        yield "camera_info", camera_info(header, event.camera, projection_matrix(event.camera))
+        if event.depth is not None:
+            yield "depth", image(header, event.depth)
+        yield "detections", boxes(header, event.detections)
 
 
-def twist(event: OdometryEvent, previous: OdometryEvent | None) -> tuple[Array, Array, Array]:
-    """The step from `previous` for each second: linear, angular, and their 6x6 covariance."""
+def odometry(event: OdometryEvent, previous: OdometryEvent | None, frame: str, child: str) -> Draft:
+    """The twist is the step from `previous` for each second, and carries its covariance."""
+    twist: Fields = {}
+    if previous and (seconds := event.stamp - previous.stamp) > 0:
+        step = np.linalg.solve(previous.odom_T_body, event.odom_T_body)
+        turn = Rotation.from_matrix(step[:3, :3]).as_rotvec()
+        twist["twist"] = {"linear": _xyz(step[:3, 3] / seconds), "angular": _xyz(turn / seconds)}
+        if event.step_covariance is not None:  # ROS has translation first
+            twist["covariance"] = np.roll(event.step_covariance, 3, axis=(0, 1)) / seconds**2
+    position, orientation = _split(event.odom_T_body)
+    return ODOMETRY[0], {
+        "header": _header(event.stamp, frame),
+        "child_frame_id": child,
+        "pose": {"pose": {"position": position, "orientation": orientation}},
+        "twist": twist,
+    }
+
+
+def boxes(header: Any, detections: Sequence[Detection]) -> Draft:
+    """A position, where there is one, goes in the result's pose."""
+    entries = []
+    for detection in detections:
+        x1, y1, x2, y2 = detection.box or (0, 0, 0, 0)
+        centre = {"position": {"x": (x1 + x2) / 2, "y": (y1 + y2) / 2}}
+        bbox = {"center": centre, "size_x": x2 - x1, "size_y": y2 - y1}
+        entries.append({"header": header, "results": [_result(detection)], "bbox": bbox})
+    return BOXES, {"header": header, "detections": entries}
+
+
+def positions(header: Any, detections: Sequence[Detection]) -> Draft:
+    entries = [
+        {"header": header, "results": [result], "bbox": {"center": result["pose"]["pose"]}}
+        for result in map(_result, detections)
+    ]
+    return POSITIONS, {"header": header, "detections": entries}
+
+
+def camera_info(header: Any, camera: Camera, projection: Array) -> Draft:
+    size = {"width": camera.width, "height": camera.height}
+    matrices = {"d": np.zeros(5), "k": projection[:, :3], "r": np.eye(3), "p": projection}
+    return CAMERA_INFO[0], {"header": header, "distortion_model": "plumb_bob", **size, **matrices}
+
+
+def image(header: Any, pixels: np.ndarray) -> Draft:
+    """8-bit grey or BGR, or depth in float32 metres."""
+    colours = "mono8" if pixels.ndim == 2 else "bgr8"
+    return IMAGES[0], {
+        "header": header,
+        "height": pixels.shape[0],
+        "width": pixels.shape[1],
+        "encoding": "32FC1" if pixels.dtype == np.float32 else colours,
+        "step": pixels[0].nbytes,
+        "data": np.ascontiguousarray(pixels).view(np.uint8),
+    }
+
+
+def _stereo(event: StereoEvent) -> Iterator[tuple[str, Draft]]:
+    camera = event.stereo.left
+    right = projection_matrix(camera, event.stereo.baseline)
+    right[0, 2] -= event.stereo.disparity_offset
+    for side, frame, pixels, projection in (
+        ("left", LEFT_FRAME, event.left, projection_matrix(camera)),
+        ("right", RIGHT_FRAME, event.right, right),
+    ):
+        header = _header(event.stamp, frame)
+        yield f"{side}/camera_info", camera_info(header, camera, projection)
+        yield f"{side}/image_rect", image(header, pixels)
+
+
+def _result(detection: Detection) -> Fields:
+    pose: Fields = {"orientation": {"w": 1.0}}
+    if detection.position is not None:
+        pose["position"] = _xyz(detection.position)
     covariance = np.zeros((6, 6))
-    if previous is None or (seconds := event.stamp - previous.stamp) <= 0:
-        return np.zeros(3), np.zeros(3), covariance
-    step = np.linalg.solve(previous.odom_T_body, event.odom_T_body)
-    turn = Rotation.from_matrix(step[:3, :3]).as_rotvec()
-    if event.step_covariance is not None:
-        covariance = np.roll(event.step_covariance, 3, axis=(0, 1))  # ROS has translation first
-    return step[:3, 3] / seconds, turn / seconds, covariance / seconds**2
+    if detection.covariance is not None:
+        covariance[:3, :3] = detection.covariance
+    hypothesis = {"class_id": detection.class_name, "score": detection.confidence}
+    return {"hypothesis": hypothesis, "pose": {"pose": pose, "covariance": covariance}}
 
 
-def stereo_views(event: StereoEvent) -> Iterator[tuple[str, np.ndarray, Array]]:
-    """The frame, pixels and projection matrix of the left camera, then of the right one."""
-    stereo = event.stereo
-    yield LEFT_FRAME, event.left, projection_matrix(stereo.left)
-    right = projection_matrix(stereo.left, stereo.baseline)
-    right[0, 2] -= stereo.disparity_offset
-    yield RIGHT_FRAME, event.right, right
+def transform(parent: Any, child: str, parent_T_child: Transform) -> Draft:
+    translation, rotation = _split(parent_T_child)
+    moved = {"translation": translation, "rotation": rotation}
+    link = {"header": parent, "child_frame_id": child, "transform": moved}
+    return TRANSFORMS[0], {"transforms": [link]}
+
+
+def _header(stamp: float, frame: str) -> Fields:
+    sec, nanosec = split_stamp(stamp)
+    return {"stamp": {"sec": sec, "nanosec": nanosec}, "frame_id": frame}
+
+
+def _split(a_T_b: Transform) -> tuple[Fields, Fields]:
+    return _xyz(a_T_b[:3, 3]), _xyz(Rotation.from_matrix(a_T_b[:3, :3]).as_quat())
+
+
+def _xyz(vector: Array) -> Fields:
+    """The fields of a point, or of a quaternion."""
+    return dict(zip("xyzw", vector.tolist(), strict=False))

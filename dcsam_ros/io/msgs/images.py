@@ -13,7 +13,7 @@ from PIL.JpegImagePlugin import JpegImageFile
 from PIL.PngImagePlugin import PngImageFile
 from PIL.TiffImagePlugin import TiffImageFile
 
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import InputError, about
 from dcsam_ros.perception.images import MAX_SIDE
 
 # Encoding: sample type, channels, and the conversion to grey or BGR. OpenCV names a Bayer pattern
@@ -46,12 +46,8 @@ _DEPTH_HEADER = struct.Struct("<iff")
 
 def read_image(path: Path) -> np.ndarray:
     """Read a PNG or JPEG file as 8-bit grey or BGR."""
-    try:
+    with about(path):
         return _picture(_decompress(path.read_bytes()))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def decode_image(message: Any) -> np.ndarray:

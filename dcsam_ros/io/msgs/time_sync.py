@@ -1,6 +1,7 @@
 """Pairing two streams by stamp, as message_filters' ApproximateTimeSynchronizer does."""
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from dcsam_ros.io.msgs.decode import nanoseconds, seconds
@@ -13,8 +14,6 @@ _RECENT = 10  # messages by which one stream may lead the other at a jump
 
 class Synchronizer(Protocol):
     def add(self, stream: int, message: Any) -> tuple[Any, Any] | None: ...
-
-    def clear(self) -> None: ...
 
 
 class ApproximateSynchronizer:
@@ -41,26 +40,24 @@ class ApproximateSynchronizer:
         mine, partner = own.pop(stamp), other.pop(nearest)
         return (partner, mine) if stream else (mine, partner)
 
-    def clear(self) -> None:
-        """Forget all waiting messages."""
-        for queue in self._waiting:
-            queue.clear()
-
 
 class RewindingSynchronizer:
     """Starts afresh when a stream's stamps jump back: what waits would crowd out all new ones."""
 
-    def __init__(self, sync: Synchronizer) -> None:
-        self._sync = sync
+    def __init__(self, make: Callable[[], Synchronizer] = ApproximateSynchronizer) -> None:
+        self._make = make
+        self._restart()
+
+    def _restart(self) -> None:
+        self._sync = self._make()
         self._recent: list[deque[Any]] = [deque(maxlen=_RECENT) for _ in range(2)]
 
     def add(self, stream: int, message: Any) -> tuple[Any, Any] | None:
         stamp, own = seconds(message), self._recent[stream]
         if own and 0 < stamp < seconds(own[-1]) - JUMP_SECONDS:
-            self._sync.clear()
             # After one wrong stamp, the other stream may already have sent the next partners.
             others = self._recent[1 - stream]
-            self._recent = [deque(maxlen=_RECENT) for _ in range(2)]
+            self._restart()
             for other in others:
                 if -SLOP_SECONDS < seconds(other) - stamp < JUMP_SECONDS:
                     self.add(1 - stream, other)

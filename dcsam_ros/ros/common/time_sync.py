@@ -3,35 +3,26 @@
 from importlib.util import find_spec
 from typing import Any
 
-from dcsam_ros.io.msgs.time_sync import (
-    QUEUE_SIZE,
-    SLOP_SECONDS,
-    ApproximateSynchronizer,
-    Synchronizer,
-)
+from dcsam_ros.io.msgs.time_sync import QUEUE_SIZE, SLOP_SECONDS, RewindingSynchronizer
 
 
 class FilterSynchronizer:
     """message_filters' ApproximateTimeSynchronizer, as a `Synchronizer`."""
 
-    def __init__(self, queue_size: int, slop: float) -> None:
-        self._queue_size, self._slop = queue_size, slop
-        self.clear()
+    def __init__(self, queue_size: int = QUEUE_SIZE, slop: float = SLOP_SECONDS) -> None:
+        from message_filters import ApproximateTimeSynchronizer, SimpleFilter
+
+        self._streams = SimpleFilter(), SimpleFilter()
+        self._pairs: list[tuple[Any, Any]] = []
+        synchronizer = ApproximateTimeSynchronizer(self._streams, queue_size, slop)
+        synchronizer.registerCallback(lambda *pair: self._pairs.append(pair))
 
     def add(self, stream: int, message: Any) -> tuple[Any, Any] | None:
         self._streams[stream].signalMessage(message)
         return self._pairs.pop() if self._pairs else None
 
-    def clear(self) -> None:
-        from message_filters import ApproximateTimeSynchronizer, SimpleFilter
 
-        self._streams = SimpleFilter(), SimpleFilter()
-        self._pairs: list[tuple[Any, Any]] = []
-        synchronizer = ApproximateTimeSynchronizer(self._streams, self._queue_size, self._slop)
-        synchronizer.registerCallback(lambda *pair: self._pairs.append(pair))
-
-
-def make_synchronizer() -> Synchronizer:
-    return (FilterSynchronizer if find_spec("message_filters") else ApproximateSynchronizer)(
-        QUEUE_SIZE, SLOP_SECONDS
-    )
+def make_synchronizer() -> RewindingSynchronizer:
+    if find_spec("message_filters"):
+        return RewindingSynchronizer(FilterSynchronizer)
+    return RewindingSynchronizer()

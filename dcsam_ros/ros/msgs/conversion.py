@@ -13,18 +13,23 @@ from geometry_msgs.msg import (
     PoseWithCovariance,
     PoseWithCovarianceStamped,
     Quaternion,
-    TransformStamped,
-    Vector3,
 )
 from nav_msgs.msg import Path
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
-from vision_msgs.msg import Detection3D, Detection3DArray, ObjectHypothesisWithPose
+from vision_msgs.msg import (
+    Detection3D,
+    Detection3DArray,
+    ObjectHypothesis,
+    ObjectHypothesisWithPose,
+)
 
 from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.msgs.decode import split_stamp
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 from dcsam_ros.ros.msgs.cache import thinned
+from dcsam_ros.ros.msgs.drafts import build
 from dcsam_ros.slam import Landmark, SemanticMap
 
 
@@ -43,20 +48,13 @@ def point(position: Array) -> Point:
     return Point(x=x, y=y, z=z)
 
 
-def vector(values: Array) -> Vector3:
-    x, y, z = map(float, values)
-    return Vector3(x=x, y=y, z=z)
-
-
 def pose(a_T_b: Transform) -> Pose:
-    return Pose(position=point(a_T_b[:3, 3]), orientation=_quaternion(a_T_b))
+    x, y, z, w = gtsam.Rot3(a_T_b[:3, :3]).toQuaternion().coeffs().tolist()
+    return Pose(position=point(a_T_b[:3, 3]), orientation=Quaternion(x=x, y=y, z=z, w=w))
 
 
 def transform(parent: Header, child: str, parent_T_child: Transform) -> TFMessage:
-    stamped = TransformStamped(header=parent, child_frame_id=child)
-    stamped.transform.translation = vector(parent_T_child[:3, 3])
-    stamped.transform.rotation = _quaternion(parent_T_child)
-    return TFMessage(transforms=[stamped])
+    return build(encode.transform(parent, child, parent_T_child))
 
 
 def covariance_change(world_T_body: Transform) -> Array:
@@ -76,18 +74,6 @@ def pose_with_covariance(
     )
 
 
-def hypothesis(
-    name: str, score: float, position: Array | None, covariance: Array | None
-) -> ObjectHypothesisWithPose:
-    result = ObjectHypothesisWithPose()
-    result.hypothesis.class_id, result.hypothesis.score = name, float(score)
-    if position is not None:
-        result.pose.pose.position = point(position)
-    if covariance is not None:
-        result.pose.covariance.reshape(6, 6)[:3, :3] = covariance
-    return result
-
-
 def path(newest: Header, world: SemanticMap) -> Path:
     """The keyframes of this run, without those that came with a saved map."""
     stamps, keyframes = (
@@ -104,8 +90,12 @@ def path(newest: Header, world: SemanticMap) -> Path:
 def detection(landmark: Landmark) -> Detection3D:
     """It has a result for every class, the most probable first."""
     ranked = sorted(landmark.probabilities.items(), key=lambda item: -item[1])
-    results = [hypothesis(*item, landmark.position, landmark.covariance) for item in ranked]
-    message = Detection3D(id=str(landmark.id), results=results)
+    placed = PoseWithCovariance(pose=Pose(position=point(landmark.position)))
+    placed.covariance.reshape(6, 6)[:3, :3] = landmark.covariance
+    message = Detection3D(id=str(landmark.id))
+    for name, probability in ranked:
+        hypothesis = ObjectHypothesis(class_id=name, score=float(probability))
+        message.results.append(ObjectHypothesisWithPose(hypothesis=hypothesis, pose=placed))
     message.bbox.center.position = point(landmark.position)
     return message
 
@@ -114,8 +104,3 @@ def landmarks(newest: Header, detections: list[Detection3D]) -> Detection3DArray
     for one in detections:
         one.header = newest
     return Detection3DArray(header=newest, detections=detections)
-
-
-def _quaternion(a_T_b: Transform) -> Quaternion:
-    x, y, z, w = gtsam.Rot3(a_T_b[:3, :3]).toQuaternion().coeffs().tolist()
-    return Quaternion(x=x, y=y, z=z, w=w)

@@ -6,6 +6,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import Image
 from vision_msgs.msg import Detection2DArray
 
+from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.params.node_settings import DetectorNodeSettings
 from dcsam_ros.io.params.presets import DETECTOR_NODE
 from dcsam_ros.perception import (
@@ -19,7 +20,7 @@ from dcsam_ros.ros.common.diagnostics import Monitor
 from dcsam_ros.ros.common.flow_control import NEVER
 from dcsam_ros.ros.common.parameters import NODE_OPTIONS, declare_from_file
 from dcsam_ros.ros.common.runtime import allow_large_images, running
-from dcsam_ros.ros.msgs import sensors
+from dcsam_ros.ros.msgs.drafts import build
 from dcsam_ros.ros.perception.stereo_input import StereoFrame, StereoInput
 
 
@@ -55,10 +56,10 @@ class DetectorNode(Node):
         detections = self._detector.detect(images[0])
         if frame.stereo:
             detections = self._locator.from_stereo(detections, frame.stereo, *images)
-        self._publisher.publish(sensors.detections_2d(frame.header, detections))
+        self._publisher.publish(build(encode.boxes(frame.header, detections)))
         if self._annotated.get_subscription_count():
             picture = annotate(images[0], detections)
-            self._annotated.publish(sensors.image(frame.header, picture))
+            self._annotated.publish(build(encode.image(frame.header, picture)))
 
         self._monitor.progress.outputs[self._publisher] = frame.stamp
         self._monitor.counts["frames"] += 1

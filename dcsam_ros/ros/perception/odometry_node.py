@@ -8,6 +8,7 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 
 from dcsam_ros.io.events import OdometryEvent
+from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.params.node_settings import OdometryNodeSettings
 from dcsam_ros.io.params.presets import ODOMETRY_NODE
 from dcsam_ros.perception import OdometrySettings, StereoCamera, StereoOdometry
@@ -16,7 +17,7 @@ from dcsam_ros.ros.common.flow_control import NEVER
 from dcsam_ros.ros.common.parameters import NODE_OPTIONS, declare_from_file
 from dcsam_ros.ros.common.runtime import running
 from dcsam_ros.ros.common.tf import Transforms
-from dcsam_ros.ros.msgs import sensors
+from dcsam_ros.ros.msgs.drafts import build
 from dcsam_ros.ros.perception.stereo_input import StereoFrame, StereoInput
 from dcsam_ros.slam.geometry import inverse
 
@@ -66,7 +67,7 @@ class OdometryNode(Node):
         adjoint = gtsam.Pose3(base_T_camera).AdjointMap()
         odom_T_base = self._odom_T_start @ step.odom_T_camera @ inverse(base_T_camera)
         event = OdometryEvent(frame.stamp, odom_T_base, adjoint @ step.covariance @ adjoint.T)
-        message = sensors.odometry(event, self._previous, self._settings.odom_frame, base)
+        message = build(encode.odometry(event, self._previous, self._settings.odom_frame, base))
         message.header.stamp = frame.header.stamp
         self._publisher.publish(message)
         self._transforms.publish(message.header, base, odom_T_base)

@@ -16,7 +16,7 @@ from dcsam_ros.errors import InputError
 from dcsam_ros.io.msgs.decode import decode_camera, decode_projection, seconds
 from dcsam_ros.io.msgs.images import decode_image
 from dcsam_ros.io.msgs.stamp_order import StampOrder
-from dcsam_ros.io.msgs.time_sync import QUEUE_SIZE, SLOP_SECONDS, RewindingSynchronizer
+from dcsam_ros.io.msgs.time_sync import QUEUE_SIZE, SLOP_SECONDS
 from dcsam_ros.perception import StereoCamera
 from dcsam_ros.ros.common.diagnostics import SILENCE_SECONDS, Monitor
 from dcsam_ros.ros.common.runtime import every
@@ -60,7 +60,7 @@ class StereoInput:
     ) -> None:
         """`depth` images of each side wait while `accept` is busy. `restart` follows a jump."""
         self._monitor, self._accept, self._is_stereo = monitor, accept, stereo
-        self._sync = RewindingSynchronizer(make_synchronizer())
+        self._sync = make_synchronizer()
         self._unpaired = 0
         self._calibrations: dict[int, tuple[Camera, Any]] = {}  # with the projection
         self._stereo: StereoCamera | None = None

@@ -14,6 +14,7 @@ from std_srvs.srv import Trigger
 from dcsam_ros.errors import ConfigError, DcsamError
 from dcsam_ros.io.events import DetectionEvent, OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.msgs.decode import seconds
+from dcsam_ros.io.msgs.encode import EventEncoder
 from dcsam_ros.io.params.node_settings import PlayerSettings
 from dcsam_ros.io.params.presets import SLAM_NODE
 from dcsam_ros.io.sources import open_input
@@ -22,7 +23,7 @@ from dcsam_ros.ros.common.parameters import NODE_OPTIONS, Parameters
 from dcsam_ros.ros.common.runtime import Spinner, allow_large_images, running
 from dcsam_ros.ros.common.subscriptions import latched
 from dcsam_ros.ros.msgs import conversion
-from dcsam_ros.ros.player.event_messages import EventEncoder
+from dcsam_ros.ros.msgs.drafts import build
 
 LEAD_SECONDS = 0.3  # of data ahead of the slowest node; well below `max_detection_delay`
 MAX_PAUSE_SECONDS = 5.0  # of data; a longer gap is skipped
@@ -49,7 +50,8 @@ class PlayerNode(Node):
     def play(self, source: Source) -> None:
         encoder, frames = EventEncoder(source.optical_axes), 0
         for event in source:
-            batch = [(self._output(topic, m), m) for topic, m in encoder.messages(event)]
+            messages = [(topic, build(draft)) for topic, draft in encoder.messages(event)]
+            batch = [(self._output(topic, message), message) for topic, message in messages]
             if not isinstance(event, DetectionEvent):
                 self._await_turn(event)
                 frames += 1

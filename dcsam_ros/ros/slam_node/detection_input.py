@@ -22,7 +22,6 @@ from dcsam_ros.io.msgs.decode import (
 )
 from dcsam_ros.io.msgs.images import decode_depth
 from dcsam_ros.io.msgs.tf_tree import TfTree, unjoined_warning
-from dcsam_ros.io.msgs.time_sync import RewindingSynchronizer
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.perception import ObjectLocator
 from dcsam_ros.ros.common.diagnostics import Monitor
@@ -99,7 +98,7 @@ class DetectionInput:
     def restart(self) -> None:
         self.count = 0  # detections of this run, which number them in associations.csv
         self._waiting: deque[_Waiting] = deque()
-        self._sync = RewindingSynchronizer(make_synchronizer())
+        self._sync = make_synchronizer()
 
     def _on_camera(self, info: CameraInfo) -> None:
         self._camera, self._camera_frame = decode_camera(info), info.header.frame_id
