@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,8 +13,9 @@ from scipy.sparse.csgraph import connected_components
 
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.files.atomic import replacing
+from dcsam_ros.slam.factors.pose_measurement import Table
 from dcsam_ros.slam.inputs import MAX_MAGNITUDE
-from dcsam_ros.slam.saved import COLUMNS, REFERS_TO, SavedMap, Table
+from dcsam_ros.slam.map.saved_map import REFERS_TO, REQUIRED, SavedMap, known_tables
 
 MAP_FILE = "map.dcsam"  # in the folder of a run's results
 FORMAT = "dcsam map"
@@ -21,10 +23,14 @@ VERSION = 1
 MAX_UNPACKED_BYTES = 2**31
 _HEADER = "map.json"
 
+_logger = logging.getLogger(__name__)
+
 
 def write_map(saved: SavedMap, path: str | Path) -> None:
     """Write atomically: whatever happens, `path` is the old map or the new one, whole."""
     header = {"format": FORMAT, "version": VERSION, "classes": saved.classes}
+    if optional := sorted(saved.tables.keys() - REQUIRED.keys()):
+        header["optional_tables"] = optional
     with (
         replacing(path) as scratch,
         zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -42,8 +48,8 @@ def read_map(path: str | Path) -> SavedMap:
             size = sum(member.file_size for member in archive.infolist())
             if size > MAX_UNPACKED_BYTES:
                 raise InputError(f"it unpacks to {size} bytes; the limit is {MAX_UNPACKED_BYTES}")
-            classes = _read_header(archive.read(_HEADER))
-            tables = {name: _read_table(name, archive.read(f"{name}.npy")) for name in COLUMNS}
+            classes, names = _read_header(archive.read(_HEADER))
+            tables = {name: _read_table(name, archive.read(f"{name}.npy")) for name in names}
         saved = SavedMap(classes, tables)
         _check_numbers(saved)
         _check_structure(saved)
@@ -61,10 +67,13 @@ def read_map(path: str | Path) -> SavedMap:
         ValueError,
     ) as error:
         raise InputError(f"{path}: not a map, or a truncated or damaged one ({error})") from None
+    if unknown := sorted(tables.keys() - known_tables().keys()):
+        _logger.warning("%s: this version keeps, but cannot use: %s", path, ", ".join(unknown))
     return saved
 
 
-def _read_header(text: bytes) -> tuple[str, ...]:
+def _read_header(text: bytes) -> tuple[tuple[str, ...], list[str]]:
+    """The classes, and the names of the tables."""
     header = json.loads(text)
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError("its header names another format")
@@ -76,7 +85,9 @@ def _read_header(text: bytes) -> tuple[str, ...]:
         )
     if version != VERSION or not isinstance(classes, list) or {type(c) for c in classes} != {str}:
         raise ValueError("its header has no version or no classes")
-    return tuple(classes)
+    if not isinstance(optional := header.get("optional_tables", []), list):
+        raise ValueError("its header has no list of optional tables")
+    return tuple(classes), [*REQUIRED, *map(str, optional)]
 
 
 def _read_table(name: str, content: bytes) -> Table:
@@ -84,7 +95,7 @@ def _read_table(name: str, content: bytes) -> Table:
     file = io.BytesIO(content)
     np.lib.format.read_magic(file)
     shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-    if dtype != np.dtype(COLUMNS[name]):
+    if dtype != np.dtype(known_tables().get(name, dtype)) or dtype.hasobject:
         raise ValueError(f"the table {name} has other columns")
     return np.frombuffer(content, dtype, offset=file.tell()).reshape(shape).ravel().copy()
 
@@ -92,9 +103,9 @@ def _read_table(name: str, content: bytes) -> Table:
 def _check_numbers(saved: SavedMap) -> None:
     sizes = {column: len(saved[name]) for column, name in REFERS_TO.items()}
     sizes["class"] = len(saved.classes)
-    for name, rows in saved.tables.items():
-        for column, *_ in COLUMNS[name]:
-            values = rows[column]
+    for name, columns in known_tables().items():
+        for column, *_ in columns:
+            values = saved[name][column]
             good = bool((np.abs(values.astype(float)) < MAX_MAGNITUDE).all())
             if good and column in sizes:
                 good = bool(((values >= 0) & (values < sizes[column])).all())

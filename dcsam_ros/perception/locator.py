@@ -15,7 +15,7 @@ from dcsam_ros.perception.disparity import Region, stereo_depth
 from dcsam_ros.perception.images import Image, check_calibrated, grey_pair
 from dcsam_ros.perception.stereo import StereoCamera
 from dcsam_ros.perception.surface import Box, find_surface, region_around
-from dcsam_ros.slam.classes import COCO_NAMES
+from dcsam_ros.slam.core.class_model import COCO_NAMES
 from dcsam_ros.slam.inputs import Camera, Detection
 
 Size: TypeAlias = tuple[float, float, float]  # length, width and height in metres

@@ -1,10 +1,10 @@
-"""Semantic SLAM from odometry and object detections."""
+"""Semantic SLAM from odometry and object detections. docs/contributing.md has the module map."""
 
 from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.correction import Correction
 from dcsam_ros.slam.inputs import Camera, Detection
-from dcsam_ros.slam.odometry import Correction
+from dcsam_ros.slam.map.saved_map import SavedMap
 from dcsam_ros.slam.results import Landmark, LoopClosure, Result, SemanticMap
-from dcsam_ros.slam.saved import SavedMap
 from dcsam_ros.slam.system import SemanticSlam
 
 __all__ = [

@@ -14,7 +14,7 @@ class KeyframeConfig(Settings):
     min_distance: float = setting(0.5, "Metres of travel that make an update a new keyframe.")
     min_angle: float = setting(0.1, "Radians of turning that make an update a new keyframe.")
     window: float = setting(
-        1.25, "Travel that stays in the live graph, in pattern lengths; 0 keeps the whole drive."
+        1.25, "Travel in the sliding window, in pattern lengths; 0 keeps the whole drive."
     )
 
 
@@ -46,10 +46,16 @@ class OdometryConfig(Settings):
     slope_sigma: float = setting(
         0.04, "Typical slope of the ground, in radians; 0 does not assume a ground vehicle."
     )
+    up: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0),
+        "The way up in the body frame; zeros take it from TF, or from the first clear turn.",
+        low=-1.0,
+        high=1.0,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("rotation_sigma", "translation_sigma", "rotation_bias_sigma"):
+        for name in ("rotation_sigma", "translation_sigma", "rotation_bias_sigma", "up"):
             if len(getattr(self, name)) != 3:
                 raise ConfigError(f"{name} needs three values, one for each axis")
 

@@ -1,57 +1,68 @@
-"""One graph: an unbroken drive, on top of any earlier ones."""
+"""One unbroken drive, on top of any earlier ones."""
 
 from collections import Counter
+from dataclasses import replace
 
-from dcsam_ros.slam.atlas import Atlas
-from dcsam_ros.slam.catalogue import Catalogue
-from dcsam_ros.slam.classes import ClassModel
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.graph import Graph
-from dcsam_ros.slam.keyframes import Keyframes, Start
-from dcsam_ros.slam.mapper import TrackingMapper
-from dcsam_ros.slam.paper import PaperMapper
-from dcsam_ros.slam.saved import SavedMap
-from dcsam_ros.slam.sequencer import Frame
-from dcsam_ros.slam.storage import object_tables, pose_tables
+from dcsam_ros.slam.core.geometry import inverse, rotated
+from dcsam_ros.slam.correction import Correction
+from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
+from dcsam_ros.slam.frontend.keyframe_selection import next_keyframe
+from dcsam_ros.slam.frontend.synchronizer import OdometrySample
+from dcsam_ros.slam.map.pose_graph import PoseGraph
+from dcsam_ros.slam.map.saved_map import SavedMap
+from dcsam_ros.slam.map.serialization import keyframe_table, object_tables, pose_tables
+from dcsam_ros.slam.methods.mapper import Mapper
+from dcsam_ros.slam.methods.paper import PaperMapper
+from dcsam_ros.slam.methods.tracks import TrackingMapper
 
-# A point is linearised again when it has moved by this share of the sensor's reach.
-RESOLUTION = 1 / 60
+METHODS: dict[str, type[Mapper]] = {"tracks": TrackingMapper, "paper": PaperMapper}
 
 
 class Session:
-    def __init__(
-        self,
-        config: Config,
-        classes: ClassModel,
-        counts: Counter[str],
-        frame: Frame,
-        start: Start | None = None,
-    ) -> None:
-        self._graph = graph = Graph(RESOLUTION * config.objects.max_range)
-        self._atlas = atlas = Atlas(graph)
-        self.keyframes = keyframes = Keyframes(config, graph, atlas, frame, start)
-        self.mapper: PaperMapper | TrackingMapper
-        self.catalogue: PaperMapper | Catalogue
-        if config.association.method == "paper":
-            self.mapper = self.catalogue = PaperMapper(config, classes, graph, atlas, keyframes)
-        else:
-            self.mapper = TrackingMapper(config, classes, graph, atlas, keyframes, counts)
-            self.catalogue = self.mapper.catalogue
-        if start:
-            self.mapper.restore(start.map, start.fixed)
-        graph.solve()
+    def __init__(self, config: Config, poses: PoseGraph, counts: Counter[str]) -> None:
+        self.poses = poses
+        self.mapper = METHODS[config.association.method](config, poses, counts)
+        self._measurements: list[tuple[OdometrySample, PoseMeasurement]] = []
+        self.mapper.backend.solve()
 
-    def stored(self) -> SavedMap:
+    def measure(self, sample: OdometrySample, measurement: PoseMeasurement) -> None:
+        """Take a measurement of the body at this sample, for the next update."""
+        self._measurements.append((sample, measurement))
+
+    def update(self, sample: OdometrySample) -> None:
+        poses, config = self.poses, self.mapper.config
+        if keyframe := next_keyframe(poses.newest, sample, config):
+            poses.add_keyframe(keyframe, config, self.mapper.estimate.window)
+        measurements, self._measurements, newest = self._measurements, [], poses.newest
+        for at, measurement in measurements:
+            poses.add_measurement(measurement.moved(newest.index, newest.step_to(at).matrix()))
+        self.mapper.update(sample.stamp)
+
+    def correction(self, sample: OdometrySample) -> Correction:
+        """The robot may have stood since its newest keyframe, with its odometry lost."""
+        estimate, newest = self.mapper.estimate, self.poses.newest
+        world_T_body = estimate.pose(newest.index)
+        covariance = estimate.pose_covariance() + newest.reported_to(sample)
+        of_scale = estimate.scale_covariance(world_T_body[:3, 3])
+        covariance[3:, 3:] += rotated(inverse(world_T_body), of_scale)
+        world_T_odom, noise = (
+            world_T_body @ inverse(newest.odom_T_body),
+            self.mapper.config.odometry,
+        )
+        return Correction(newest.stamp, world_T_odom, True, newest.odom_T_body, covariance, noise)
+
+    def stored(self, without_last: int = 0) -> SavedMap:
         """All that the solver has accepted. A fixed map gains only this session's keyframes."""
-        base, tables = (
-            self.keyframes.base,
-            pose_tables(self.keyframes, (self._graph, self._atlas.graph)),
-        )
-        if self.keyframes.fixed:
-            return base.with_keyframes_of(SavedMap(base.classes, tables))
-        catalogue, known = self.catalogue, len(tables["keyframes"])
-        closures = [closure for closure in catalogue.closures() if closure.keyframe < known]
+        poses, mapper = self.poses, self.mapper
+        world_T_body = mapper.estimate.all_poses()
+        known = max(len(world_T_body) - without_last, poses.first + 1)
+        keyframes = keyframe_table(poses.keyframes, world_T_body[:known])
+        tables = poses.base.tables | {"keyframes": keyframes}
+        if poses.fixed:
+            return replace(poses.base, tables=tables)
         objects, detections = object_tables(
-            catalogue.landmarks(), catalogue.placed(known), closures
+            mapper.landmarks(), mapper.placed_tracks(), mapper.closures(), poses.keyframes, known
         )
-        return SavedMap(base.classes, tables | objects, detections)
+        tables |= pose_tables(poses, known, mapper.estimate.values) | objects
+        return SavedMap(poses.base.classes, tables, detections)

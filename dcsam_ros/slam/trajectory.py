@@ -1,10 +1,10 @@
-"""The full-rate trajectory that hangs on the keyframes."""
+"""The full-rate trajectory between the keyframes."""
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.slam.geometry import inverse
+from dcsam_ros.slam.core.geometry import inverse
 
 
 def corrected(stamps: Array, odometry: Array, keyframe_stamps: Array, world_T_odom: Array) -> Array:

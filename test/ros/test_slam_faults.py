@@ -24,18 +24,19 @@ SINGULAR = """
 import sys
 if "estimator" in " ".join(sys.orig_argv):
     import gtsam, numpy as np
-    from dcsam_ros.slam.graph import Graph
+    from dcsam_ros.slam.backend.graph import Graph
 
-    def solve(graph, focus=(), solve=Graph.solve, calls=[]):
+    def update(graph, added, removed, initial, focus=(), update=Graph.update, calls=[]):
         calls.append(None)
-        if len(calls) == 12:
-            keys = [gtsam.symbol("t", 10**6 + n) for n in range(2)]
+        if len(calls) == 6:
+            keys, values = [gtsam.symbol("t", 10**6 + n) for n in range(2)], gtsam.Values()
             for key in keys:
-                graph.insert(key, np.zeros(3))
-            graph.add(gtsam.BetweenFactorPoint3(*keys, np.ones(3), gtsam.noiseModel.Unit.Create(3)))
-        return solve(graph, focus)
+                values.insert(key, np.zeros(3))
+            loose = gtsam.BetweenFactorPoint3(*keys, np.ones(3), gtsam.noiseModel.Unit.Create(3))
+            return update(graph, [loose], [], lambda _: values)
+        return update(graph, added, removed, initial, focus)
 
-    Graph.solve = solve
+    Graph.update = update
 """
 
 

@@ -78,29 +78,23 @@ def test_a_false_closure_is_switched_off_by_what_follows():
     assert np.linalg.norm(positions(result) - decoy[0], axis=1).min() < 0.3
 
 
-def test_a_ground_vehicle_is_held_level_against_a_pitch_drift():
-    poses = block(2, length=200)
-    nose_up = np.array([[1, 0, -1.5e-4, 0], [0, 1, 0, 0], [1.5e-4, 0, 1, 0], [0, 0, 0, 1]])
-    odometry = [poses[0]]
-    for frame in range(1, len(poses)):
-        odometry.append(odometry[-1] @ np.linalg.solve(poses[frame - 1], poses[frame]) @ nose_up)
-    errors = [
-        trajectory_error(
-            run(poses, [], odometry, odometry__slope_sigma=sigma).trajectory, np.array(poses)
-        )[0]
-        for sigma in (0.0, 0.01)
-    ]
-    assert errors[1] < 0.5 * errors[0]
-
-
 @pytest.mark.parametrize("seed", [0, 4])
-def test_a_simulated_street_of_evenly_spaced_cars_gives_no_false_closure(seed):
+def test_a_simulated_street_of_evenly_spaced_cars_is_closed_at_the_right_car(seed):
     drive = simulate(Scenario(route="street_loop", seed=seed))
     result, objects = play(SemanticSlam(), drive.log), {}
     for detection, landmark in result.associations.items():
         objects.setdefault(landmark, []).append(drive.truth.objects[detection])
     purity = [max(map(seen.count, seen)) / len(seen) for seen in objects.values()]
     assert np.mean(purity) > 0.98
+    assert accepted(result)
+    for closure in accepted(result):
+        ends = np.searchsorted(
+            result.stamps, result.map.stamps[[closure.keyframe, closure.old_keyframe]]
+        )
+        ours, true = (
+            np.linalg.solve(*path[ends]) for path in (result.trajectory, drive.truth.poses)
+        )
+        assert np.linalg.norm((ours - true)[:3, 3]) < 2.5  # the cars are 7 m apart
 
 
 @pytest.mark.parametrize("route", ["no_loop", "street"])

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from dcsam_ros.slam.matching import UNMATCHED, Marginal, search
+from dcsam_ros.slam.association.joint_compatibility import UNMATCHED
+from dcsam_ros.slam.association.joint_compatibility import joint_compatibility_search as search
+from dcsam_ros.slam.core.marginal import Marginal
 
 
 def drifted(queries, mapped, drift_sigma, sigma=0.3):

@@ -8,23 +8,18 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from dcsam_ros.errors import ConfigError, InputError
-from dcsam_ros.slam import Camera, Config, Detection
-from dcsam_ros.slam.classes import COCO_NAMES, ClassModel
-from dcsam_ros.slam.filters import POSITION, SIZE, Filters
-from dcsam_ros.slam.graph import BIAS_SIZE, pose_key
-from dcsam_ros.slam.grid import Grid
-from dcsam_ros.slam.level import level_factor
-from dcsam_ros.slam.odometry import (
-    SCALE,
-    bias_jacobian,
-    carried,
-    odometry_factor,
-    point_jacobian,
-    step_covariance,
-)
-from dcsam_ros.slam.prior import joint_prior
-from dcsam_ros.slam.sightings import SensorModel
-from dcsam_ros.slam.spots import Spot, alignment
+from dcsam_ros.slam import Camera, Config, Correction, Detection
+from dcsam_ros.slam.core.class_model import COCO_NAMES, ClassModel
+from dcsam_ros.slam.core.geometry import point_jacobian
+from dcsam_ros.slam.core.keys import BIAS_SIZE, pose_key, tilt_key
+from dcsam_ros.slam.core.spatial_hash import SpatialHash
+from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
+from dcsam_ros.slam.factors.ground_plane import GroundPlanePrior
+from dcsam_ros.slam.factors.marginal_prior import marginal_prior
+from dcsam_ros.slam.factors.odometry import SCALE, bias_jacobian, odometry_factor, step_covariance
+from dcsam_ros.slam.frontend.sensor_model import SensorModel
+from dcsam_ros.slam.frontend.track_filters import POSITION, SIZE, TrackFilterBank
+from dcsam_ros.slam.marginalization.anchor_fusion import alignment
 from dcsam_ros.solver import Solver, SolverOptions
 
 CONFIG = Config()
@@ -68,13 +63,13 @@ def test_odometry_factor_jacobians(seed):
     assert_jacobians(factor, values, 1.0)
 
 
-def test_level_factor_jacobians():
+def test_ground_plane_jacobians():
     rng = np.random.default_rng(0)
     values = gtsam.Values()
-    values.insert(1, random_pose(rng))
-    values.insert(2, 0.1 * rng.normal(size=4))
+    values.insert(tilt_key(2), 0.1 * rng.normal(size=4))
+    values.insert(pose_key(1), random_pose(rng))
     axes = [random_pose(rng).rotation().matrix() for _ in range(2)]
-    assert_jacobians(level_factor((1, 2), *axes, 10.0), values, 10.0)
+    assert_jacobians(GroundPlanePrior(1, 2, 10.0, *axes).factor, values, 10.0)
 
 
 def test_point_jacobian():
@@ -107,8 +102,8 @@ def test_bias_jacobian_is_a_change_of_scale_and_of_mounting():
 
 def test_filter_jacobian_for_boxes():
     box = Detection("car", box=(700.0, 170.0, 800.0, 240.0))
-    sightings = SensorModel(CONFIG, ClassModel(CONFIG.objects), Counter()).sightings([box], CAMERA)
-    filters = Filters(CONFIG)
+    sightings = SensorModel(CONFIG, Counter()).sightings([box], CAMERA)
+    filters = TrackFilterBank(CONFIG)
     filters.start(sightings)
     filters.state[..., POSITION.stop :] = 0.5
     filters.covariance[:] = np.eye(SIZE)
@@ -125,7 +120,9 @@ def test_carried_covariance_agrees_with_sampling():
     rng = np.random.default_rng(0)
     step, sigmas = random_pose(rng), 1e-3 * np.arange(1, 7)
     samples = [step.logmap(gtsam.Pose3.Expmap(e) * step) for e in rng.normal(0, sigmas, (5000, 6))]
-    wanted = carried(np.diag(sigmas**2), step)
+    exact = CONFIG.updated({f"odometry.{n}_sigma": [0.0] * 3 for n in ("rotation", "translation")})
+    correction = Correction(0.0, np.eye(4), True, np.eye(4), np.diag(sigmas**2), exact.odometry)
+    wanted = correction.locate(step.matrix())[1]
     np.testing.assert_allclose(np.cov(np.transpose(samples)), wanted, atol=0.06 * wanted.max())
 
 
@@ -152,8 +149,8 @@ def test_a_box_gets_its_range_from_the_height_of_its_class():
         Detection("car", box=(0.0, 145.0, 90.0, 215.0)),
         Detection("car", box=(9.0, 9.0, 20.0, 20.0)),
     ]
-    car, truck = SensorModel(config, ClassModel(config.objects), counts).sightings(boxes, CAMERA)
-    np.testing.assert_allclose([car.point, truck.point], [[1.5, 0, 15], [3, 0, 30]])
+    points = SensorModel(config, counts).sightings(boxes, CAMERA).points
+    np.testing.assert_allclose(points, [[1.5, 0, 15], [3, 0, 30]])
     assert counts == {
         "detections": 4,
         "dropped: box cut by the border": 1,
@@ -196,23 +193,26 @@ def test_a_bad_setting_is_named(changes, message):
         CONFIG.updated(changes)
 
 
-def test_spot_factor_jacobians():
+def test_anchor_factor_jacobians():
     rng, values = np.random.default_rng(0), gtsam.Values()
     values.insert(pose_key(3), random_pose(rng))
     values.insert(7, rng.normal(size=3))
-    assert_jacobians(Spot(3, rng.normal(size=3), 0.04 * np.eye(3)).factor(7), values, 0.2)
+    assert_jacobians(AnchoredPoint(3, rng.normal(size=3), 0.04 * np.eye(3)).factor(7), values, 0.2)
 
 
-def test_shared_spots_give_the_pose_between_their_nodes():
+def test_shared_anchors_give_the_pose_between_their_nodes():
     rng, noise = np.random.default_rng(0), 0.01 * np.eye(3)
     home_T_other, points = random_pose(rng), 10 * rng.normal(size=(4, 3))
-    pairs = [(Spot(0, home_T_other.transformFrom(p), noise), Spot(1, p, noise)) for p in points]
+    pairs = [
+        (AnchoredPoint(0, home_T_other.transformFrom(p), noise), AnchoredPoint(1, p, noise))
+        for p in points
+    ]
     factor = alignment(pairs, (home_T_other * random_pose(rng, 0.01)).matrix())
     assert factor.measured().equals(home_T_other, 1e-3)
 
 
 @pytest.fixture
-def lent():
+def chain():
     """A chain that is loose as a whole and tight within, and its marginal as a prior."""
     rng, values, solver = (
         np.random.default_rng(0),
@@ -231,21 +231,21 @@ def lent():
     for key, value in [*enumerate(poses), (9, np.ones(6))]:
         values.insert(key, value)
     solver.update(factors, values)
-    return solver, joint_prior([3, 0, 2], [9], *solver.linearized(3, 0, 2, 9))
+    return solver, marginal_prior([3, 0, 2], [9], *solver.linearized(3, 0, 2, 9))
 
 
-def test_a_joint_prior_has_the_marginal_that_it_was_made_from(lent):
-    solver, prior = lent
-    borrower = Solver(solver.options)
-    borrower.update([prior], solver.estimate([3, 0, 2, 9]))
-    assert borrower.estimate().equals(solver.estimate([3, 0, 2, 9]), 1e-6)
+def test_a_marginal_prior_has_the_marginal_that_it_was_made_from(chain):
+    solver, prior = chain
+    window = Solver(solver.options)
+    window.update([prior], solver.estimate([3, 0, 2, 9]))
+    assert window.estimate().equals(solver.estimate([3, 0, 2, 9]), 1e-6)
     np.testing.assert_allclose(
-        borrower.covariance(0, 2, 3, 9), solver.covariance(0, 2, 3, 9), rtol=1e-3, atol=1e-3
+        window.covariance(0, 2, 3, 9), solver.covariance(0, 2, 3, 9), rtol=1e-3, atol=1e-3
     )
 
 
-def test_joint_prior_jacobians_and_a_common_motion_costs_little(lent):
-    (solver, prior), rng = lent, np.random.default_rng(1)
+def test_marginal_prior_jacobians_and_a_common_motion_costs_little(chain):
+    (solver, prior), rng = chain, np.random.default_rng(1)
     values = solver.estimate([3, 0, 2, 9])
     values.update(2, values.atPose3(2) * random_pose(rng, 0.1))
     bent, first = prior.error(values), values.atPose3(3)
@@ -257,8 +257,8 @@ def test_joint_prior_jacobians_and_a_common_motion_costs_little(lent):
     assert_jacobians(prior, values, 1.0, atol=1e-3)
 
 
-def test_the_grid_finds_what_a_full_search_finds():
-    rng, grid = np.random.default_rng(0), Grid(20.0)
+def test_the_spatial_hash_finds_what_a_full_search_finds():
+    rng, grid = np.random.default_rng(0), SpatialHash(20.0)
     points = rng.uniform(-100, 100, (500, 3))
     for id_, point in enumerate(points):
         grid.put(id_, -point)

@@ -1,6 +1,5 @@
 """Odometry and detections as robots really send them."""
 
-import logging
 import pickle
 
 import gtsam
@@ -153,26 +152,6 @@ def test_a_gap_is_bridged_with_wide_noise_and_objects_close_it():
     assert len(result.map.landmarks) == len(cars)
 
 
-@pytest.mark.parametrize("preset", ["kitti", "paper"])
-def test_a_singular_update_is_undone_and_the_run_goes_on(preset, caplog):
-    slam = SemanticSlam(load_config(preset).updated({"keyframes.interval": 0.5}))
-    poses, cars = straight(120), [*CARS, (50.0, -4.0, 0.0), (85.0, 4.0, 0.0)]
-    feed(slam, poses[:42], cars)
-    with caplog.at_level(logging.WARNING):
-        # No input is known to do this, so two points tied only to each other are slipped in.
-        graph, keys = slam._session._graph, [gtsam.symbol("t", 10**6 + n) for n in range(2)]
-        for key in keys:
-            graph.insert(key, np.zeros(3))
-        graph.add(gtsam.BetweenFactorPoint3(*keys, np.ones(3), gtsam.noiseModel.Unit.Create(3)))
-        feed(slam, poses[42:], cars, start=4.2)
-    result = slam.finish()
-    assert result.counts["updates undone"] == 1
-    assert "was undone" in caplog.text
-    np.testing.assert_allclose(result.trajectory, poses, atol=0.02)
-    np.testing.assert_allclose(positions(result), cars, atol=0.02)
-    assert set(result.associations.values()) == {landmark.id for landmark in result.map.landmarks}
-
-
 def test_absurdly_wide_noise_does_not_make_the_system_singular():
     slam, poses = SemanticSlam(), straight(120)
     feed(slam, poses[:42], CARS)
@@ -191,3 +170,64 @@ def test_a_frame_may_hold_a_thousand_detections_and_no_more():
         slam.add_detections(0.0, [car] * 1001)
     slam.add_detections(0.0, [car] * 1000)
     assert slam.counts["detections"] == 1000
+
+
+def test_the_uncertainty_grows_while_the_robot_stands_with_its_odometry_lost():
+    slam, sigmas = SemanticSlam(), []
+    for step in range(301):
+        slam.add_odometry(step / 10, pose(), np.diag([0, 0, 0, 1.0, 1.0, 1.0]))
+        slam.add_detections(step / 10, [])
+        sigmas.append(slam.correction.locate(pose())[1][3, 3] ** 0.5)
+    np.testing.assert_allclose(sigmas[10::10], np.sqrt(np.arange(10, 301, 10)), rtol=0.01)
+
+
+def test_noise_too_small_for_a_keyframe_is_published_too():
+    slam = SemanticSlam()
+    for step in range(101):
+        slam.add_odometry(step / 10, pose(), np.diag([0, 0, 0, 1e-3, 0, 0]))
+    assert slam.finish().counts["keyframes"] == 1
+    assert slam.correction.locate(pose())[1][3, 3] == pytest.approx(0.1, rel=0.01)
+
+
+@pytest.mark.parametrize("ahead", [5.0, 1000.0])
+@pytest.mark.parametrize("streams", [["detections"], ["odometry"], ["odometry", "detections"]])
+def test_one_stamp_far_ahead_costs_that_message_only(streams, ahead):
+    poses, slam = straight(120), SemanticSlam()
+    feed(slam, poses[:20], CARS)
+    if "odometry" in streams:
+        slam.add_odometry(1.95 + ahead, pose(15.6))
+    if "detections" in streams:
+        slam.add_detections(1.95 + ahead, [Detection("car", 1.0, np.array([9.0, 0, 0]))])
+    feed(slam, poses[20:], CARS, start=2.0)
+    result, clean = slam.finish(), run(poses, CARS)
+    assert sum(n for name, n in result.counts.items() if "far ahead" in name) == len(streams)
+    assert not result.counts.get("odometry gaps")
+    np.testing.assert_allclose(result.online, clean.online, atol=1e-6)
+    assert [one.sightings for one in result.map.landmarks] == [
+        one.sightings for one in clean.map.landmarks
+    ]
+
+
+def test_a_long_pause_loses_no_pose():
+    poses, slam = straight(45), SemanticSlam()
+    feed(slam, poses[:20], CARS)
+    feed(slam, poses[20:44], CARS, start=500.0)
+    feed(slam, poses[44:], CARS, start=900.0)
+    result = slam.finish()
+    np.testing.assert_allclose(result.trajectory, poses, atol=0.01)
+    assert [name for name in result.counts if name.startswith("dropped")] == []
+
+
+def test_each_sensor_has_its_own_stamp_order_and_an_object_passes_between_them():
+    poses, results, rear = straight(70), [], pose(yaw=np.pi)
+    for lag in (0, 2):
+        slam, camera = SemanticSlam(), Camera()
+        for frame, world_T_body in enumerate(poses):
+            slam.add_odometry(frame / 10, world_T_body)
+            slam.add_detections(frame / 10, camera.see(world_T_body, CARS), sensor="front")
+            if frame >= lag:
+                seen = camera.see(poses[frame - lag] @ rear, CARS)
+                slam.add_detections((frame - lag) / 10, seen, None, rear, "rear")
+        results.append(slam.finish())
+        assert results[-1].associations == camera.objects
+    np.testing.assert_allclose(positions(results[1]), CARS, atol=0.01)

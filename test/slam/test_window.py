@@ -1,4 +1,4 @@
-"""The live graph stays small, and gives what the whole graph would."""
+"""The sliding window stays small, and gives what the whole graph would."""
 
 from collections import Counter
 from itertools import count
@@ -10,7 +10,8 @@ from slam.scenes import block, drifting, feed, irregular_row, play, pose, positi
 from dcsam_ros.io.maps import read_map, write_map
 from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.simulation import Scenario, simulate
-from dcsam_ros.slam import Config, Detection, SemanticSlam, keyframes
+from dcsam_ros.slam import Config, Detection, SemanticSlam
+from dcsam_ros.slam.map import pose_graph
 from dcsam_ros.solver import Solver, SolverError
 
 WHOLE = Config().updated({"keyframes.window": 0.0})
@@ -18,8 +19,8 @@ LOOP, CARS = block(1.4, length=200), irregular_row(10, 190, seed=1)
 ODOMETRY = drifting(LOOP, 0.00015)
 
 
-def live_variables(slam):
-    return slam._session._graph.solver.estimate().size()
+def window_variables(slam):
+    return slam._session.mapper.estimate.window.values().size()
 
 
 def frames(slam, log):
@@ -42,7 +43,7 @@ def test_poses_covariances_and_the_map_are_those_of_the_whole_graph(town):
         [slam.correction.locate(odom_T_body) for odom_T_body in frames(slam, town.log)]
         for slam in slams
     )
-    assert live_variables(slams[0]) < live_variables(slams[1]) / 3
+    assert window_variables(slams[0]) < window_variables(slams[1]) / 3
     apart = [
         np.linalg.norm((a - b)[:3, 3]) / np.sqrt(spread[3:, 3:].trace())
         for (a, _), (b, spread) in zip(thin, whole, strict=True)
@@ -57,7 +58,7 @@ def test_poses_covariances_and_the_map_are_those_of_the_whole_graph(town):
     apart = [
         np.linalg.norm(a.position - b.position) / b.covariance.trace() ** 0.5 for a, b in pairs
     ]
-    assert np.percentile(apart, 90) < 1  # the atlas has yet to learn what the live graph holds
+    assert np.percentile(apart, 90) < 1  # the global graph lags the window
     assert 0.8 < np.median([a.covariance.trace() / b.covariance.trace() for a, b in pairs]) < 1.3
 
     thin, whole = (slam.finish() for slam in slams)
@@ -80,11 +81,11 @@ def test_looking_at_the_map_changes_nothing_and_renews_only_what_has_moved(town)
     np.testing.assert_array_equal(slam.finish().online, play(SemanticSlam(), town.log).online)
 
 
-def test_laps_leave_the_live_graph_and_the_map_as_large_as_they_were():
+def test_laps_leave_the_window_and_the_map_as_large_as_they_were():
     drive, slam, sizes, landmarks = simulate(Scenario(route="laps", laps=8)), SemanticSlam(), [], []
     for frame, _ in enumerate(frames(slam, drive.log)):
         if frame % 10 == 9:
-            sizes.append(live_variables(slam))
+            sizes.append(window_variables(slam))
             landmarks.append(len(slam.map().landmarks))
     quarter = len(sizes) // 4
     assert max(sizes[-quarter:]) < 1.3 * max(sizes[:quarter])
@@ -108,16 +109,16 @@ def test_a_drive_goes_on_after_it_was_finished():
     slam, half = SemanticSlam(), len(LOOP) * 6 // 10
     feed(slam, LOOP[:half], CARS, ODOMETRY)
     slam.finish()
-    whole = live_variables(slam)
+    whole = window_variables(slam)
     feed(slam, LOOP[half : half + 20], CARS, ODOMETRY[half:], start=half / 10)
-    assert live_variables(slam) < 0.6 * whole
+    assert window_variables(slam) < 0.6 * whole
     feed(slam, LOOP[half + 20 :], CARS, ODOMETRY[half + 20 :], start=half / 10 + 2)
     result = slam.finish()
     assert len(result.map.landmarks) == len(CARS)
     assert trajectory_error(result.trajectory, np.array(LOOP))[0] < 0.3
 
 
-def test_an_object_that_never_leaves_the_view_is_thinned_too():
+def test_an_object_that_never_leaves_the_view_is_marginalised_too():
     config = Config().updated({"keyframes.interval": 0.1, "odometry.rotation_sigma": [0.02] * 3})
     slam, post = SemanticSlam(config), np.array([5.0, 0.0, 0.0, 1.0])
     for frame in range(700):  # turning on the spot, so there is no travel to count
@@ -126,13 +127,13 @@ def test_an_object_that_never_leaves_the_view_is_thinned_too():
         slam.add_detections(
             frame / 10, [Detection("car", 1.0, np.linalg.solve(world_T_body, post)[:3])]
         )
-    assert live_variables(slam) < 420
+    assert window_variables(slam) < 420
     for (landmark,) in (slam.map().landmarks, slam.finish().map.landmarks):
         assert landmark.sightings == 700
         np.testing.assert_allclose(landmark.position, post[:3], atol=0.01)
 
 
-def test_the_way_up_may_be_found_after_its_keyframes_were_thinned():
+def test_the_way_up_may_be_found_after_its_keyframes_were_marginalised():
     poses = block(0.6, length=700)
     thin, whole = (run(poses, [], drifting(poses, 1e-4), config) for config in (Config(), WHOLE))
     np.testing.assert_allclose(thin.online, whole.online, atol=0.1)
@@ -151,7 +152,9 @@ def test_a_fault_in_any_graph_loses_no_landmark(monkeypatch):
     update, callers = Solver.update, []
 
     def failing(solver, *edits):
-        callers.append(solver is slam._session._graph.solver if slam._session else True)
+        callers.append(
+            solver is slam._session.mapper.estimate.window._solver if slam._session else True
+        )
         if len(callers) == fault:
             raise SolverError("a fault")
         return update(solver, *edits)
@@ -160,8 +163,8 @@ def test_a_fault_in_any_graph_loses_no_landmark(monkeypatch):
     slam, fault = SemanticSlam(), 0
     feed(slam, LOOP, CARS, ODOMETRY)
     slam.finish()
-    # The solves of sections and of the atlas, the live solves after them, and the final ones.
-    others = [n for n, is_live in zip(count(1), callers) if not is_live]
+    # The solves of submaps and of the global graph, the window's after them, and the last.
+    others = [n for n, is_window in zip(count(1), callers) if not is_window]
     for fault in {*others[1::5], *(n + 1 for n in others[::4]), len(callers)}:
         slam, callers = SemanticSlam(), []
         camera = feed(slam, LOOP, CARS, ODOMETRY)
@@ -174,18 +177,18 @@ def test_a_fault_in_any_graph_loses_no_landmark(monkeypatch):
         assert trajectory_error(result.trajectory, np.array(LOOP))[0] < 1.0, fault
 
 
-def test_an_object_stays_on_its_own_side_of_a_blind_step():
+def test_an_object_stays_on_its_own_side_of_a_degraded_step():
     # The last car is seen only before the step, but lies beside the keyframe after it.
     cars, poses, slam = [(20.0, 4.0, 0.0), (52.0, 14.0, 0.0)], straight(600), SemanticSlam()
     feed(slam, poses[:45], cars)
     slam.add_odometry(4.5, poses[45], np.diag([1e-6] * 3 + [100.0] * 3))
     feed(slam, poses[46:], [], start=4.6)
-    assert slam._session.keyframes.backbone.oldest > 5
+    assert slam._session.poses.oldest > 5
     assert [one.covariance.trace() < 3 for one in slam.map().landmarks] == [True, True]
 
 
-def test_a_stretch_may_begin_and_be_calibrated_between_two_thinnings(monkeypatch):
-    monkeypatch.setattr(keyframes, "STRETCH_KEYFRAMES", 7)
+def test_a_bias_segment_may_begin_and_be_calibrated_between_two_slides(monkeypatch):
+    monkeypatch.setattr(pose_graph, "MAX_SEGMENT_KEYFRAMES", 7)
     cars = irregular_row(450, 700, seed=2)  # so that the first calibration comes late
     result = run(straight(900), cars)
     assert "updates undone" not in result.counts

@@ -36,10 +36,9 @@ from dcsam_ros.ros.estimator.protocol import (
 )
 from dcsam_ros.ros.estimator.run_writer import RunWriter
 from dcsam_ros.ros.msgs import conversion
-from dcsam_ros.slam import SemanticMap, SemanticSlam
-from dcsam_ros.slam.geometry import inverse
-from dcsam_ros.slam.saved import SavedMap
-from dcsam_ros.slam.storage import as_loaded
+from dcsam_ros.slam import SavedMap, SemanticMap, SemanticSlam
+from dcsam_ros.slam.core.geometry import inverse
+from dcsam_ros.slam.map.serialization import as_loaded
 
 TASK_SHARE = 0.1  # of the time, at most, goes into each of publishing and saving
 REPORT_SECONDS = 0.05  # between reports while there is a backlog

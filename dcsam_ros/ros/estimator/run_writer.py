@@ -12,7 +12,7 @@ from dcsam_ros.io.report.attempts import Attempts
 from dcsam_ros.io.report.ended_run import EndedRun, run_folder
 from dcsam_ros.io.report.evaluation import TruthFile
 from dcsam_ros.ros.estimator.protocol import Outcome
-from dcsam_ros.slam.saved import SavedMap
+from dcsam_ros.slam import SavedMap
 
 PREVIOUS_FILE = "map.previous.dcsam"
 

@@ -19,7 +19,7 @@ from dcsam_ros.ros.common.runtime import running
 from dcsam_ros.ros.common.tf import Transforms
 from dcsam_ros.ros.msgs.drafts import build
 from dcsam_ros.ros.perception.stereo_input import StereoFrame, StereoInput
-from dcsam_ros.slam.geometry import inverse
+from dcsam_ros.slam.core.geometry import inverse
 
 
 class OdometryNode(Node):

@@ -9,7 +9,7 @@ from dcsam_ros.io.msgs.tf_tree import frame_name
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.ros.estimator.protocol import InitialPose
 from dcsam_ros.ros.msgs import conversion
-from dcsam_ros.slam.geometry import inverse
+from dcsam_ros.slam.core.geometry import inverse
 
 
 def decode_initial_pose(

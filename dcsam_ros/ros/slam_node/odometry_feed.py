@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcsam_ros.ros.estimator.protocol import Move
-from dcsam_ros.slam.geometry import inverse
+from dcsam_ros.slam.core.geometry import inverse
 
 
 class OdometryFeed:

@@ -10,7 +10,7 @@ from dcsam_ros.ros.common.tf import Transforms
 from dcsam_ros.ros.estimator.protocol import Move
 from dcsam_ros.ros.msgs import conversion
 from dcsam_ros.slam import Config, Correction, SemanticSlam
-from dcsam_ros.slam.guard import OdometryGuard
+from dcsam_ros.slam.frontend.jump_filter import OdometryJumpFilter
 
 
 class PosePublisher:
@@ -25,7 +25,7 @@ class PosePublisher:
     def restart(self, searching: bool) -> None:
         """While the robot is `searching` for itself in a saved map, it has no pose to publish."""
         # The estimator takes out jumps too, but its correction would come too late.
-        self._guard = OdometryGuard(self._config.odometry)
+        self._guard = OdometryJumpFilter(self._config)
         self._correction: Correction | None = None
         self.searching = searching
 
@@ -35,7 +35,7 @@ class PosePublisher:
     def publish(self, header: Header, event: OdometryEvent) -> Move:
         """`header` is the odometry's. Return what the estimator needs to know."""
         guard, jumps = self._guard, self._guard.jumps
-        smooth_T_body = guard.follow(event.stamp, event.odom_T_body).odom_T_body
+        smooth_T_body = guard.filter(event.stamp, event.odom_T_body).odom_T_body
         if not self.searching:
             self._correction = correction = self._correction or self._first_correction(event)
             world = Header(stamp=header.stamp, frame_id=self._frame)

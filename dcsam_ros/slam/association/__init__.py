@@ -1,0 +1,1 @@
+"""Which objects are the same: nearby, at the end of a loop, or in a saved map."""

@@ -1,0 +1,134 @@
+"""Recognises the latest objects, as one constellation, among those of earlier passes."""
+
+from collections.abc import Iterator, Set
+from dataclasses import dataclass
+from itertools import islice, takewhile
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.association.joint_compatibility import (
+    UNMATCHED,
+    Hypotheses,
+    joint_compatibility_search,
+)
+from dcsam_ros.slam.association.local import MAX_CANDIDATES, allowed, prior_odds
+from dcsam_ros.slam.backend.map_estimate import MapEstimate
+from dcsam_ros.slam.config import ClosureConfig, Config
+from dcsam_ros.slam.core.geometry import GATE, widest_sigma
+from dcsam_ros.slam.map.map_object import MapObject, Pair
+
+# Log odds against a match for each object that it puts among mapped ones without a partner.
+MISS_PENALTY = 1.5
+# `new_density` holds where this many objects stand within `coverage` of each other.
+USUAL_CROWD = 4
+# A second placement that fits well shows a repeating pattern, in which one object that has come or
+# gone tips the balance. So its score counts this many times against the best.
+RIVAL_WEIGHT = 2.0
+# As a share of the travel. This keeps the way just behind the robot from passing for a match.
+MAX_DRIFT = 0.3
+NEIGHBOURS = 12  # mapped objects that stand for their surroundings
+
+
+@dataclass(frozen=True)
+class LoopMatch:
+    pairs: list[Pair]
+    margin: float  # log odds over the best rival, which may be no match at all
+
+
+def is_revisit(new: MapObject, old: MapObject, config: ClosureConfig) -> bool:
+    """Whether `old` was first seen on an earlier pass than the latest sighting of `new`."""
+    return new.last_seen.travelled - old.first_seen.travelled > config.min_loop
+
+
+def recent_objects(estimate: MapEstimate, metres: float, most: int) -> Iterator[MapObject]:
+    since, latest = estimate.poses.newest.travelled - metres, estimate.objects.latest()
+    return islice(takewhile(lambda obj: obj.last_seen.travelled >= since, latest), most)
+
+
+def recent_constellation(
+    taken: Set[MapObject], estimate: MapEstimate, config: ClosureConfig
+) -> list[MapObject]:
+    """The latest objects that no earlier pass is known to have seen."""
+    recent = recent_objects(estimate, config.pattern_length, 2 * config.pattern_size)
+    new = (obj for obj in recent if obj not in taken and not is_revisit(obj, obj, config))
+    return list(islice(filter(estimate.objects.in_window, new), config.pattern_size))
+
+
+def earlier_objects(
+    constellation: list[MapObject],
+    taken: Set[MapObject],
+    estimate: MapEstimate,
+    config: ClosureConfig,
+) -> dict[MapObject, float]:
+    """Those that drift may have taken the constellation away from, by rising distance."""
+    radius = _search_radius(estimate.pose_covariance()[3:, 3:], config)
+    nearby, distances = estimate.around(estimate.positions(constellation), radius)
+    then = np.array([obj.last_seen.travelled for obj in nearby])
+    between = np.array([obj.last_seen.travelled for obj in constellation]) - then[:, None]
+    possible = (between > config.min_loop) & (distances < MAX_DRIFT * between)
+    gaps = np.where(possible, distances, np.inf).min(axis=1)
+    rows = (row for row in np.argsort(gaps, kind="stable").tolist() if gaps[row] <= radius)
+    skipped = taken | set(constellation)
+    return {nearby[row]: gaps[row] for row in rows if nearby[row] not in skipped}
+
+
+def within_drift(
+    newest: MapObject, earlier: dict[MapObject, float], estimate: MapEstimate, config: ClosureConfig
+) -> list[MapObject]:
+    """Far from its start the whole map is unsure, but only the drift from this part counts."""
+    marginal = estimate.marginal([newest, *islice(earlier, NEIGHBOURS)])
+    radius = _search_radius(marginal.pair_residuals(1)[1], config)
+    return [obj for obj, gap in islice(earlier.items(), MAX_CANDIDATES) if gap <= radius]
+
+
+def match_constellation(
+    constellation: list[MapObject], earlier: list[MapObject], estimate: MapEstimate, config: Config
+) -> LoopMatch | None:
+    objects, size, rule = constellation + earlier, len(constellation), config.closure
+    marginal = estimate.marginal(objects)
+    possible = allowed(objects, size, estimate.objects)
+    possible[:, :size] = False
+    possible = marginal.gated(possible)
+    if possible.any(axis=1).sum() < rule.min_matches:
+        return None
+    odds = prior_odds(objects, possible, config)
+    # In a crowded place almost any shift finds partners, so a partner proves less.
+    crowd = (cdist(marginal.means[size:], marginal.means[size:]) <= rule.coverage).sum(axis=1)
+    odds[:, size:] -= np.log(crowd / USUAL_CROWD)
+    hypotheses = joint_compatibility_search(marginal, odds)
+    best, margin = _best_placement(hypotheses, rule.coverage)
+    pairs = [(objects[query], objects[match]) for query, match in hypotheses.pairs(best)]
+    if len(pairs) < rule.min_matches or margin < rule.min_margin:
+        return None
+    return LoopMatch(pairs, margin)
+
+
+def is_missed(obj: MapObject, estimate: MapEstimate, config: Config) -> bool:
+    """Whether a new object stands on ground that an earlier pass is known to have mapped."""
+    nearby = estimate.near(estimate.positions([obj]), config.closure.coverage)
+    neighbour = next((other for other in nearby if is_revisit(obj, other, config.closure)), None)
+    if neighbour is None or is_revisit(obj, obj, config.closure):
+        return False
+    spread = estimate.marginal([obj, neighbour]).pair_residuals(1)[1][0, 1]
+    return bool(widest_sigma(spread) <= config.association.tight_sigma)
+
+
+def _search_radius(covariances: Array, config: ClosureConfig) -> float:
+    sigma = float(widest_sigma(covariances).max())
+    return min(GATE**0.5 * sigma + config.coverage, config.max_radius)
+
+
+def _best_placement(hypotheses: Hypotheses, coverage: float) -> tuple[int, float]:
+    """The best hypothesis, and its log odds over the best that puts the objects elsewhere."""
+    size = hypotheses.matches.shape[1]
+    placed, mapped = hypotheses.means[:, :size], hypotheses.means[:, size:]
+    nearest = np.linalg.norm(placed[:, :, None] - mapped[:, None], axis=3).min(axis=2)
+    missed = (hypotheses.matches == UNMATCHED) & (nearest < coverage)
+    scores: Array = hypotheses.scores - MISS_PENALTY * missed.sum(axis=1)
+    best = int(np.argmax(scores))
+    matched = hypotheses.matches[best] != UNMATCHED
+    agreeing = (hypotheses.matches == hypotheses.matches[best])[:, matched].sum(axis=1)
+    rivals = scores[2 * agreeing < matched.sum()]
+    return best, float(scores[best] - RIVAL_WEIGHT * rivals.max(initial=0.0))

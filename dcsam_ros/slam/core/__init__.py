@@ -1,0 +1,1 @@
+"""Geometry, variables and attributes: the values that all other parts share."""

@@ -1,0 +1,56 @@
+"""Reading a solved graph. Nothing here changes it."""
+
+from collections.abc import Iterable, Sequence
+
+import gtsam
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.core.keys import pose_key
+from dcsam_ros.solver import Discrete, Factor, Solver
+
+
+class Estimate:
+    def __init__(self, solver: Solver) -> None:
+        #: Counts the solves, so that what follows from one can be kept until the next.
+        self.version = 0
+        self._solver = solver
+        self._covariances: dict[int, Array] = {}
+
+    def __contains__(self, item: int | Discrete | Factor) -> bool:
+        return item in self._solver
+
+    def values(self, keys: Iterable[int] | None = None) -> gtsam.Values:
+        return self._solver.estimate(keys)
+
+    def poses(self, keyframes: Iterable[int]) -> Array:
+        keys = [pose_key(keyframe) for keyframe in keyframes]
+        values = self.values(keys)
+        return np.array([values.atPose3(key).matrix() for key in keys]).reshape(-1, 4, 4)
+
+    def pose(self, keyframe: int) -> gtsam.Pose3:
+        key = pose_key(keyframe)
+        return self.values([key]).atPose3(key)
+
+    def vector(self, key: int) -> Array:
+        return self.values([key]).atVector(key)
+
+    def points(self, keys: Sequence[int]) -> Array:
+        values = self.values(keys)
+        return np.reshape([values.atPoint3(key) for key in keys], (-1, 3))
+
+    def covariance(self, key: int, *others: int) -> Array:
+        if others:
+            return self._solver.covariance(key, *others)
+        if key not in self._covariances:
+            self._covariances[key] = self._solver.covariance(key)
+        return self._covariances[key].copy()
+
+    def linearized(self, *keys: int) -> tuple[gtsam.GaussianFactorGraph, gtsam.Values]:
+        return self._solver.linearized(*keys)
+
+    def mode(self, variable: Discrete) -> int:
+        return self._solver.mode(variable)
+
+    def probabilities(self, variable: Discrete) -> Array:
+        return self._solver.probabilities(variable)

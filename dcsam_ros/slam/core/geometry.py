@@ -1,0 +1,69 @@
+"""Small batched helpers for transforms and Gaussians."""
+
+import math
+
+import numpy as np
+
+from dcsam_ros.arrays import Array, Transform
+
+# Squared Mahalanobis distance that holds 99.9% of a 3D Gaussian.
+GATE = 16.27
+MIN_RANGE = 1e-3  # metres, below which a point has no bearing
+IDENTITY = np.eye(3)
+IDENTITY.flags.writeable = False
+_GENERATORS = np.cross(IDENTITY, IDENTITY[:, None]).reshape(3, 9)
+
+
+def inverse(a_T_b: Transform) -> Transform:
+    """Invert one rigid transform or a stack of them."""
+    b_T_a, rotation = a_T_b.copy(), transposed(a_T_b[..., :3, :3])
+    b_T_a[..., :3, :3] = rotation
+    b_T_a[..., :3, 3:] = -(rotation @ a_T_b[..., :3, 3:])
+    return b_T_a
+
+
+def apply(a_T_b: Transform, points: Array) -> Array:
+    """Express points of frame b in frame a."""
+    return np.dot(points, a_T_b[:3, :3].T) + a_T_b[:3, 3]
+
+
+def rotated(a_T_b: Transform, covariance: Array) -> Array:
+    """Express 3x3 covariances of frame b in frame a."""
+    rotation = a_T_b[:3, :3]
+    return rotation @ covariance @ rotation.T
+
+
+def transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def skew(vectors: Array) -> Array:
+    """The matrices that take the cross product with each vector."""
+    return vectors.dot(_GENERATORS).reshape(*vectors.shape, 3)
+
+
+def point_jacobian(points: Array, world_T_body: Transform) -> Array:
+    """How far an error of the pose makes fixed points seem to move (... x 3 x 6)."""
+    rotation = world_T_body[..., :3, :3]
+    jacobian = np.empty((*points.shape, 6))
+    jacobian[..., :3] = skew(points - world_T_body[..., :3, 3]) @ rotation
+    jacobian[..., 3:] = -rotation
+    return jacobian
+
+
+def sizes(tangent: Array) -> tuple[float, float]:
+    """The angle and the distance of a motion."""
+    values = tangent.tolist()
+    return math.hypot(*values[:3]), math.hypot(*values[3:])
+
+
+def gaussian(residuals: Array, covariances: Array) -> tuple[Array, Array]:
+    """Squared Mahalanobis distances and log densities of 3D residuals."""
+    weighted = np.linalg.solve(covariances, residuals[..., None])[..., 0]
+    distances = (residuals * weighted).sum(-1)
+    return distances, -0.5 * (distances + np.linalg.slogdet(2 * np.pi * covariances)[1])
+
+
+def widest_sigma(covariances: Array) -> Array:
+    """The standard deviation along each covariance's longest axis."""
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(covariances)[..., -1], 0.0))

@@ -1,0 +1,1 @@
+"""Measurement models. A new sensor starts here."""

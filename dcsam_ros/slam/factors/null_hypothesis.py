@@ -1,0 +1,41 @@
+"""Hybrid factors that hold unless the solver finds them wrong."""
+
+import math
+from collections.abc import Callable
+from itertools import count
+from typing import TypeAlias
+
+import gtsam
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.solver import Component, Discrete, HybridFactor
+
+INLIER, NULL = 0, 1
+_numbers = count()
+
+
+class Hypothesis(HybridFactor):
+    """It enters a graph as an inlier, and may switch only once the graph has settled on that."""
+
+    __slots__ = ("switch",)
+
+    def __init__(self, inlier: Component, null: Component, switch: Discrete | None = None) -> None:
+        self.switch = switch or Discrete(f"inlier {next(_numbers)}", 2)
+        super().__init__(self.switch, [inlier, null])
+
+
+RobustFactor: TypeAlias = gtsam.NonlinearFactor | Hypothesis
+
+
+def with_null(
+    make: Callable[[gtsam.noiseModel.Base], gtsam.NonlinearFactor],
+    sigmas: Array,
+    probability: float,
+    width: float,
+) -> RobustFactor:
+    """A factor that, with this `probability`, has noise `width` times as wide."""
+    factor = make(gtsam.noiseModel.Diagonal.Sigmas(sigmas))
+    if probability == 0:
+        return factor
+    null = make(gtsam.noiseModel.Diagonal.Sigmas(width * sigmas))
+    return Hypothesis(Component(factor), Component(null, math.log((1 - probability) / probability)))

@@ -1,0 +1,103 @@
+"""The odometry's error model: noise that grows with motion, and a steady bias."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import gtsam
+import numpy as np
+
+from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.slam.config import OdometryConfig
+from dcsam_ros.slam.core.geometry import sizes, skew
+from dcsam_ros.slam.core.keys import BIAS_SIZE, bias_key, pose_key
+
+SCALE = 4
+# The part of the bias that shows without a loop: scale and misalignment.
+LOCAL_BIAS = slice(SCALE, BIAS_SIZE)
+# Keeps a step with no motion from becoming a hard constraint.
+MIN_SIGMA = 1e-4
+
+
+def step_covariance(step: gtsam.Pose3, config: OdometryConfig) -> Array:
+    """Covariance of a relative motion, rotation first. It adds up over consecutive steps."""
+    angle, distance = sizes(gtsam.Pose3.Logmap(step))
+    length = distance + config.turn_distance * angle
+    sigmas = config.rotation_sigma + config.translation_sigma
+    covariance = np.zeros((6, 6))
+    covariance.flat[::7] = [sigma**2 * length + MIN_SIGMA**2 for sigma in sigmas]
+    return covariance
+
+
+def bias_sigmas(config: OdometryConfig) -> tuple[float, ...]:
+    """The units in which the bias is counted."""
+    others = config.turn_gain_sigma, config.scale_sigma, config.alignment_sigma
+    return config.rotation_bias_sigma + others
+
+
+def bias_jacobian(step: gtsam.Pose3, config: OdometryConfig) -> Array:
+    """How the true motion differs from a measured step for each unit of bias (6 x BIAS_SIZE)."""
+    tangent = gtsam.Pose3.Logmap(step)
+    motion = np.array([tangent[:3], step.translation().dot(step.matrix()[:3, :3])])
+    distance, jacobian = sizes(tangent)[1], np.zeros((6, BIAS_SIZE))
+    for axis, sigma in enumerate(config.rotation_bias_sigma):
+        jacobian[axis, axis] = sigma * distance
+    jacobian[:3, 3] = config.turn_gain_sigma * motion[0]
+    jacobian[3:, SCALE] = config.scale_sigma * motion[1]
+    jacobian[:, SCALE + 1 :] = config.alignment_sigma * skew(motion).reshape(6, 3)
+    return jacobian
+
+
+def odometry_factor(
+    keys: tuple[int, int, int], step: gtsam.Pose3, covariance: Array, sensitivity: Array
+) -> gtsam.NonlinearFactor:
+    """The paper's odometry residual less `sensitivity @ bias`, on two poses and the bias."""
+    start, end, bias = keys
+    noise = gtsam.noiseModel.Gaussian.Covariance(covariance)
+    if not sensitivity.any():
+        return gtsam.BetweenFactorPose3(start, end, step, noise)
+    by_bias = np.asfortranarray(-sensitivity)
+
+    def residual(_: object, values: gtsam.Values, jacobians: list[Array] | None) -> Array:
+        end_T_start = values.atPose3(end).between(values.atPose3(start))
+        error = -gtsam.Pose3.Logmap(end_T_start.compose(step))
+        if jacobians is not None:
+            by_end = gtsam.Pose3.LogmapDerivative(error)
+            jacobians[0] = -by_end @ end_T_start.AdjointMap()
+            jacobians[1] = by_end
+            jacobians[2] = by_bias
+        return error + by_bias @ values.atVector(bias)
+
+    return gtsam.CustomFactor(noise, list(keys), residual)
+
+
+@dataclass(frozen=True, eq=False)
+class OdometryEdge:
+    """The odometry between two keyframes."""
+
+    start: int
+    end: int
+    segment: int
+    start_T_end: Transform
+    covariance: Array
+    sensitivity: Array
+
+    @property
+    def is_consecutive(self) -> bool:
+        """False for an edge that ties one session to another."""
+        return self.end == self.start + 1
+
+    @cached_property
+    def factor(self) -> gtsam.NonlinearFactor:
+        keys = pose_key(self.start), pose_key(self.end), bias_key(self.segment)
+        step = gtsam.Pose3(self.start_T_end)
+        return odometry_factor(keys, step, self.covariance, self.sensitivity)
+
+    def row(self) -> tuple[int, int, int, Transform, Array, Array]:
+        return (
+            self.start,
+            self.end,
+            self.segment,
+            self.start_T_end,
+            self.covariance,
+            self.sensitivity,
+        )

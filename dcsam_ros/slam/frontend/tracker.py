@@ -1,0 +1,231 @@
+"""Follows objects from frame to frame, and tells static ones from moving ones."""
+
+import math
+from dataclasses import dataclass, field
+from itertools import count
+
+import gtsam
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.attributes import Attributes
+from dcsam_ros.slam.core.geometry import GATE, IDENTITY, inverse, point_jacobian, transposed
+from dcsam_ros.slam.factors.bearing_range import Measurement
+from dcsam_ros.slam.factors.odometry import step_covariance
+from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
+from dcsam_ros.slam.frontend.sensor_model import DetectionFrame
+from dcsam_ros.slam.frontend.synchronizer import SAME_STAMP, OdometrySample
+from dcsam_ros.slam.frontend.track_filters import (
+    DEPTH,
+    MOVING,
+    POSITION,
+    STATIC,
+    SUMMARY,
+    VELOCITY,
+    Innovations,
+    Rows,
+    TrackFilterBank,
+)
+
+PRIOR_ODDS = 1.5  # log odds that a new track is static
+MAX_ODDS = 12.0  # so that a car that has waited for long can still drive off
+# Tracks start far more rarely in one frame than new objects turn up in a whole pass.
+BIRTH_SHARE = 0.01
+# Following a vehicle for miles must not pile up measurements.
+MAX_UNUSED_MEASUREMENTS = 30
+
+
+@dataclass(eq=False)
+class TrackSummary:
+    """What the map needs to know of a track."""
+
+    id: int
+    attributes: Attributes
+    sightings: int = 0
+    detections: list[int] = field(default_factory=list)
+    covisible: set[int] = field(default_factory=set)  # the tracks in its frames, itself included
+    measurements: list[Measurement] = field(default_factory=list)
+
+
+@dataclass(eq=False, kw_only=True)
+class Track(TrackSummary):
+    frame: DetectionFrame  # the latest that showed it
+    state: Array  # of its filters after that frame
+    covariance: Array
+    odds: float = PRIOR_ODDS
+    boxes: int = 0  # sightings whose range came from box height
+    covisible_count: int = 0  # all sightings in the frames that showed it
+    open: bool = False  # whether later sightings will replace the last measurement
+    heading_drift: float = 0.0  # variance that the odometry has gathered during that measurement
+
+
+class Tracker:
+    def __init__(self, config: Config, first_id: int = 0) -> None:
+        self._config = config
+        self._ids = count(first_id)
+        self._filters = TrackFilterBank(config)
+        self._live: list[Track] = []  # one for each row of the filters
+        self._seen: dict[int, Track] = {}
+        self._ended: list[Track] = []
+        self._last: DetectionFrame | None = None
+
+    def configure(self, config: Config) -> None:
+        self._config = self._filters.config = config
+
+    def observe(self, frame: DetectionFrame) -> None:
+        """Give each sighting to a track of its own."""
+        if not frame.sightings:
+            return
+        self._retire(frame.stamp)
+        rows = self._continue(self._last, frame) if self._live and self._last else {}
+        self._last = frame
+        if new := [column for column in range(len(frame.sightings)) if column not in rows]:
+            rows.update(zip(new, count(len(self._live))))
+            self._start(new, frame)
+        together = {self._live[row].id for row in rows.values()}
+        sightings = frame.sightings
+        for column, row in rows.items():
+            track = self._live[row]
+            track.state = self._filters.state[row].copy()
+            track.covariance = self._filters.covariance[row].copy()
+            track.frame = frame
+            track.sightings += 1
+            seen = sightings.attributes[column]
+            track.attributes = track.attributes.fuse_sighting(seen, track.sightings)
+            track.boxes += sightings.from_box[column]
+            track.covisible_count += len(together)
+            track.covisible |= together
+            if (detection := sightings.ids[column]) is not None:
+                track.detections.append(detection)
+            self._seen[track.id] = track
+
+    def measure(self, previous: Keyframe, newest: Keyframe) -> list[Track]:
+        """Sum up the tracks seen since the last call from the newest keyframe, and return them.
+
+        A track stays one measurement for as long as the odometry knows the heading better than a
+        sighting does. Splitting it sooner would gain little, and would let the detector's
+        systematic errors pass for drift.
+        """
+        seen, self._seen = list(self._seen.values()), {}
+        if not seen:
+            return []
+        rows = {track.id: row for row, track in enumerate(self._live)}
+        noise = self._config.sightings
+        keyframes = [previous if self._is_degraded(t.frame, newest) else newest for t in seen]
+        for track, measurement in zip(seen, self._summaries(seen, keyframes), strict=True):
+            track.measurements[len(track.measurements) - track.open :] = [measurement]
+            bearing_sigma = noise.lateral_sigma / measurement.distance + noise.bearing_sigma
+            track.open = True
+            if track.heading_drift >= bearing_sigma**2 and track.id in rows:
+                self._close(track, rows[track.id])
+            if len(track.measurements) > MAX_UNUSED_MEASUREMENTS and not self.is_static(track):
+                del track.measurements[:-MAX_UNUSED_MEASUREMENTS]
+        return seen
+
+    def take_ended(self, stamp: float) -> list[Track]:
+        """The static tracks that have ended since the last call."""
+        self._retire(stamp)
+        ended, self._ended = self._ended, []
+        return ended
+
+    def is_static(self, track: Track) -> bool:
+        """Whether the track is a real object that is known to stand still."""
+        config = self._config.tracking
+        if track.sightings < config.min_sightings or track.odds < 0:
+            return False
+        variances = np.linalg.eigvalsh(track.covariance[MOVING, VELOCITY, VELOCITY])
+        return bool(variances[-1] < config.max_speed**2)
+
+    def _is_degraded(self, one: OdometrySample, other: OdometrySample) -> bool:
+        """Whether the odometry says that it is less sure of this motion than a sighting is."""
+        limit = self._config.sightings.lateral_sigma**2
+        return bool(one.reported_to(other)[3:, 3:].max() > limit)
+
+    def _close(self, track: Track, row: int) -> None:
+        """Keep the track's last measurement for good, and begin the next."""
+        track.open, track.heading_drift = False, 0.0
+        self._filters.forget(row)
+
+    def _retire(self, stamp: float) -> None:
+        since = stamp - self._config.tracking.max_gap - SAME_STAMP
+        alive = [track.frame.stamp >= since for track in self._live]
+        if not all(alive):
+            self._ended += [t for t in self._live if t.frame.stamp < since and self.is_static(t)]
+            self._live = [t for t in self._live if t.frame.stamp >= since]
+            self._filters.keep(alive)
+
+    def _start(self, columns: list[int], frame: DetectionFrame) -> None:
+        self._filters.start(frame.sightings, columns)
+        for row in range(len(self._live), len(self._filters.state)):
+            unknown = Attributes(np.zeros_like(frame.sightings.attributes.class_evidence[0]))
+            state, covariance = self._filters.state[row], self._filters.covariance[row]
+            self._live.append(
+                Track(next(self._ids), unknown, frame=frame, state=state, covariance=covariance)
+            )
+
+    def _continue(self, last: DetectionFrame, frame: DetectionFrame) -> dict[int, int]:
+        """Match sightings to tracks one to one, and return the row of each matched sighting."""
+        step = gtsam.Pose3(last.odom_T_body).between(gtsam.Pose3(frame.odom_T_body))
+        drift = step_covariance(step, self._config.odometry) + last.reported_to(frame)
+        self._filters.predict(frame.stamp - last.stamp, step, drift, frame.odom_T_body)
+        # Where the odometry was degraded, measurements from both sides of the gap must bridge it.
+        degraded, turned = self._is_degraded(last, frame), float(drift[:3, :3].max())
+        for row, track in enumerate(self._live):
+            track.heading_drift += turned
+            if degraded and track.measurements:
+                self._close(track, row)
+
+        innovations = self._filters.compare(frame.sightings)
+        pairs = self._assign(innovations)
+        self._filters.correct(innovations, pairs)
+        rows = innovations.rows[pairs].tolist()
+        for row, density in zip(rows, innovations.densities[pairs].tolist(), strict=True):
+            track = self._live[row]
+            track.odds = min(track.odds + density[STATIC] - density[MOVING], MAX_ODDS)
+        return dict(zip(pairs[1].tolist(), rows, strict=True))
+
+    def _assign(self, innovations: Innovations) -> tuple[Rows, Rows]:
+        """The most likely one-to-one match, as indices into the innovations."""
+        near, birth = innovations.rows, BIRTH_SHARE * self._config.association.new_density
+        # A track with many sightings is more likely to be real, and so to be seen again.
+        odds = np.array([(track.odds, 0.0) for track in self._live])
+        seen = [min(t.sightings, 5) / (1 + math.exp(t.odds)) / birth for t in self._live]
+        priors = odds + np.log(seen)[:, None]
+        scores = innovations.densities[..., :SUMMARY] + priors.take(near, axis=0)
+        scores[innovations.distances[..., :SUMMARY] >= GATE] = -np.inf
+        gain = np.zeros((len(self._live), near.shape[1]))
+        likelihood = np.logaddexp(scores[..., STATIC], scores[..., MOVING])
+        gain[near, np.arange(near.shape[1])] = np.maximum(likelihood, 0)
+        rows, columns = linear_sum_assignment(gain, maximize=True)
+        matched = gain[rows, columns] > 0
+        rows, columns = rows[matched], columns[matched]
+        return (near.take(columns, axis=1) == rows).argmax(axis=0), columns
+
+    def _summaries(self, tracks: list[Track], keyframes: list[Keyframe]) -> list[Measurement]:
+        """Where each track lies as seen from its keyframe."""
+        state = np.array([track.state[SUMMARY] for track in tracks])
+        covariance = np.array([track.covariance[SUMMARY] for track in tracks])
+        # The graph models a shared offset itself, so the position is taken given no DEPTH error.
+        slope = covariance[:, POSITION, DEPTH] / covariance[:, DEPTH, DEPTH, None]
+        points = state[:, POSITION] - slope * state[:, DEPTH, None]
+        spread = (
+            covariance[:, POSITION, POSITION]
+            - slope[..., None] * covariance[:, None, DEPTH, POSITION]
+        )
+        # However long the robot stares at an object, it does not get more sure than this.
+        spread += (self._config.sightings.lateral_sigma / 2) ** 2 * IDENTITY
+        by_pose = point_jacobian(points, np.array([track.frame.odom_T_body for track in tracks]))
+        drift = np.array(list(map(self._drift, (track.frame for track in tracks), keyframes)))
+        spread += by_pose @ drift @ transposed(by_pose)
+        body_T_odom = inverse(np.array([keyframe.odom_T_body for keyframe in keyframes]))
+        rotation = body_T_odom[:, :3, :3]
+        points = (rotation @ points[..., None])[..., 0] + body_T_odom[:, :3, 3]
+        spread = rotation @ spread @ transposed(rotation)
+        return list(map(Measurement, (keyframe.index for keyframe in keyframes), points, spread))
+
+    def _drift(self, frame: DetectionFrame, keyframe: Keyframe) -> Array:
+        """The odometry's covariance between a frame and a keyframe, whichever came first."""
+        step = gtsam.Pose3(keyframe.odom_T_body).between(gtsam.Pose3(frame.odom_T_body))
+        return step_covariance(step, self._config.odometry) + keyframe.reported_to(frame)

@@ -1,0 +1,185 @@
+"""The keyframes, and the factors on them alone: odometry, pose measurements and priors."""
+
+from dataclasses import dataclass
+
+import gtsam
+import numpy as np
+
+from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.estimate import Estimate
+from dcsam_ros.slam.core.geometry import inverse
+from dcsam_ros.slam.core.keys import BIAS_SIZE, bias_key, pose_key, tilt_key
+from dcsam_ros.slam.core.scales import Scales
+from dcsam_ros.slam.factors.ground_plane import GroundPlanePrior
+from dcsam_ros.slam.factors.odometry import OdometryEdge, bias_jacobian, step_covariance
+from dcsam_ros.slam.factors.pose_measurement import KINDS, PoseMeasurement
+from dcsam_ros.slam.factors.priors import pose_prior, vector_prior
+from dcsam_ros.slam.frontend.ground import GroundPlane
+from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
+from dcsam_ros.slam.frontend.odometry_calibration import OdometryCalibration
+from dcsam_ros.slam.frontend.synchronizer import OdometrySample
+from dcsam_ros.slam.map.bias_segment import BiasSegment
+from dcsam_ros.slam.map.saved_map import SavedMap
+
+MAX_SEGMENT_KEYFRAMES = 1200
+
+
+@dataclass(frozen=True, eq=False)
+class SessionStart:
+    """Where a session begins on an existing map."""
+
+    map: SavedMap
+    fixed: bool  # whether the map must stay as it is
+    world_T_odom: Transform
+    covariance: Array  # of the first pose, relative to the keyframe `parent`
+    parent: int
+
+
+class PoseGraph:
+    oldest: int  # keyframe of the sliding window
+    window_edges: list[OdometryEdge]
+    window_measurements: list[PoseMeasurement]
+
+    def __init__(
+        self,
+        config: Config,
+        calibration: OdometryCalibration,
+        sample: OdometrySample,
+        start: SessionStart | None,
+    ) -> None:
+        self.calibration = calibration
+        self.base = base = start.map if start else SavedMap.empty(config.objects.classes)
+        self.fixed = bool(start and start.fixed)
+        self.first = first = len(base["keyframes"])  # keyframe of this session
+        self.keyframes = [
+            Keyframe(stamp, odom_T_body, sample.cumulative_covariance, index, travelled)
+            for index, (stamp, travelled, odom_T_body, _) in enumerate(base["keyframes"].tolist())
+        ]
+        self.keyframes.append(Keyframe.at(sample, first, self.newest.travelled if first else 0.0))
+        self.edges: list[OdometryEdge] = []
+        self.measurements: list[PoseMeasurement] = []
+        self.segments: list[BiasSegment] = []
+        #: Where the variables start that have not been solved for yet.
+        self.initial: dict[int, gtsam.Pose3 | Array] = {}
+        self._hold_scale = not self.fixed
+        self._priors: list[gtsam.NonlinearFactor] = []
+
+        world_T_body = start.world_T_odom @ sample.odom_T_body if start else sample.odom_T_body
+        self.initial[pose_key(first)] = gtsam.Pose3(world_T_body)
+        self.ground = GroundPlane(calibration.up_axis, self.newest, world_T_body)
+        self.origin = (base["keyframes"]["world_T_body"][0] if first else world_T_body)[:3, 3]
+        self._add_segment(BiasSegment(len(base["stretches"]), self.newest, config.odometry))
+        if start:
+            self._restore(start, world_T_body)
+        else:
+            self._priors.append(pose_prior(first, world_T_body))
+        self.restore_window()
+
+    @property
+    def newest(self) -> Keyframe:
+        return self.keyframes[-1]
+
+    @property
+    def previous(self) -> Keyframe:
+        """The keyframe before the newest, if this session has one."""
+        return self.keyframes[max(len(self.keyframes) - 2, self.first)]
+
+    @property
+    def segment(self) -> BiasSegment:
+        return self.segments[-1]
+
+    @property
+    def priors(self) -> list[gtsam.NonlinearFactor]:
+        return self._priors + [prior for segment in self.segments for prior in segment.priors]
+
+    @property
+    def scale_variance(self) -> float:
+        """Relative variance of the map's scale, which the graph does not know."""
+        earlier = self.base["stretches"]["scale_variance"]
+        return float(earlier.min(initial=self.segment.scale_variance))
+
+    def window_factors(self) -> list[gtsam.NonlinearFactor]:
+        """Besides the priors. One that came too late for its keyframe waits for the next slide."""
+        measured = [m.factor for m in self.window_measurements if m.keyframe >= self.oldest]
+        return [edge.factor for edge in self.window_edges] + measured
+
+    def all_factors(self) -> list[gtsam.NonlinearFactor]:
+        return self.priors + [e.factor for e in self.edges] + [m.factor for m in self.measurements]
+
+    def add_keyframe(self, keyframe: Keyframe, config: Config, estimate: Estimate) -> None:
+        last, began = self.newest, self.segment.first
+        bias = estimate.vector(bias_key(self.segment.number))
+        if has_new_units := not self.segment.has_units_of(config.odometry):
+            self.calibration.forget_bias()
+        if (
+            has_new_units
+            or last.index - began.index >= MAX_SEGMENT_KEYFRAMES
+            or last.travelled - began.travelled >= Scales(config).segment_length
+        ):
+            self._add_segment(self.segment.following(last, config.odometry, estimate))
+            bias = self.segment.bias[0]
+        step = last.step_to(keyframe)
+        covariance = step_covariance(step, config.odometry) + last.reported_to(keyframe)
+        sensitivity = bias_jacobian(step, config.odometry)
+        edge = OdometryEdge(
+            last.index, keyframe.index, self.segment.number, step.matrix(), covariance, sensitivity
+        )
+        predicted = estimate.pose(last.index).compose(step).expmap(sensitivity @ bias)
+        self.initial[pose_key(keyframe.index)] = predicted
+        self.keyframes.append(keyframe)
+        self.edges.append(edge)
+        self.window_edges.append(edge)
+        for index in self.ground.due(keyframe, step, config):
+            prior = self.segment.number, config.odometry.slope_sigma, *self.ground.axes
+            self.add_measurement(GroundPlanePrior(index, *prior))
+
+    def add_measurement(self, measurement: PoseMeasurement) -> None:
+        self.measurements.append(measurement)
+        self.window_measurements.append(measurement)
+        if measurement.OBSERVES_SCALE and self._hold_scale:
+            self._hold_scale = False
+            self.update_priors()
+
+    def update_priors(self) -> None:
+        self.segment.update_priors(self.calibration, self._hold_scale)
+
+    def leave_window(self, end: int) -> None:
+        """Note that the global graph has taken all that lies before keyframe `end`."""
+        self.oldest = end
+        self.window_edges = [edge for edge in self.window_edges if edge.end > end]
+        self.window_measurements = [m for m in self.window_measurements if m.keyframe >= end]
+
+    def restore_window(self) -> None:
+        """Note that the sliding window has every keyframe, but for those of a fixed map."""
+        self.oldest = self.first if self.fixed else 0
+        self.window_edges = list(self.edges)
+        self.window_measurements = list(self.measurements)
+
+    def _add_segment(self, segment: BiasSegment) -> None:
+        self.segments.append(segment)
+        self.update_priors()
+        self.initial.update(zip(segment.keys, (segment.bias[0], segment.tilts[0]), strict=True))
+
+    def _restore(self, start: SessionStart, world_T_body: Transform) -> None:
+        """Take over the earlier sessions. A fixed map needs only a frame to lie in."""
+        saved, poses = start.map, start.map["keyframes"]["world_T_body"]
+        self._priors.append(pose_prior(0, poses[0]))
+        for index, pose in enumerate(poses[:1] if start.fixed else poses):
+            self.initial[pose_key(index)] = gtsam.Pose3(pose)
+        if start.fixed:
+            self._priors.append(pose_prior(self.first, world_T_body, start.covariance))
+            return
+        for number, row in enumerate(saved["stretches"]):
+            for name, key in (("bias", bias_key(number)), ("tilts", tilt_key(number))):
+                self.initial[key] = row[name]
+                prior = row[f"{name}_mean"], row[f"{name}_covariance"]
+                self._priors.append(vector_prior(key, *prior))
+        self.edges += [OdometryEdge(*row) for row in saved["steps"].tolist()]
+        for name, kind in KINDS.items():
+            self.measurements += [kind.from_row(row, saved.tables) for row in saved[name].tolist()]
+        ends, unbiased = (start.parent, self.first), np.zeros((6, BIAS_SIZE))
+        step = inverse(poses[start.parent]) @ world_T_body
+        self.edges.append(
+            OdometryEdge(*ends, self.segment.number, step, start.covariance, unbiased)
+        )

@@ -1,0 +1,123 @@
+"""Between the map and its tables."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import astuple
+
+import gtsam
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.core.geometry import apply, rotated
+from dcsam_ros.slam.core.keys import bias_key, tilt_key
+from dcsam_ros.slam.factors.bearing_range import Measurement
+from dcsam_ros.slam.factors.pose_measurement import KINDS, Table
+from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
+from dcsam_ros.slam.frontend.tracker import TrackSummary
+from dcsam_ros.slam.map.map_object import MappedTrack
+from dcsam_ros.slam.map.object_map import PlacedTrack
+from dcsam_ros.slam.map.pose_graph import PoseGraph
+from dcsam_ros.slam.map.saved_map import REQUIRED, SavedMap, table
+from dcsam_ros.slam.results import Landmark, LoopClosure, SemanticMap
+
+
+def keyframe_table(keyframes: list[Keyframe], world_T_body: Array) -> Table:
+    """Of as many keyframes as have a pose."""
+    pairs = zip(keyframes, world_T_body, strict=False)
+    return table("keyframes", [(k.stamp, k.travelled, k.odom_T_body, pose) for k, pose in pairs])
+
+
+def pose_tables(
+    poses: PoseGraph, known: int, values: Callable[[list[int]], gtsam.Values]
+) -> dict[str, Table]:
+    """The factors on the first so many keyframes, of this session and the earlier ones."""
+    own = [segment.row(*poses.ground.axes) for segment in poses.segments]
+    segments = np.concatenate([poses.base["stretches"], table("stretches", own)])
+    for number, row in enumerate(segments):
+        keys = [bias_key(number), tilt_key(number)]
+        row["bias"], row["tilts"] = map(values(keys).atVector, keys)
+    steps = [edge.row() for edge in poses.edges if edge.end < known]
+    measurements = [m for m in poses.measurements if m.keyframe < known]
+    tables = {
+        name: table(name, [m.row() for m in measurements if name == m.TABLE]) for name in KINDS
+    }
+    tables = {name: rows for name, rows in tables.items() if len(rows) or name in REQUIRED}
+    return tables | {"stretches": segments, "steps": table("steps", steps)}
+
+
+def object_tables(
+    landmarks: list[Landmark],
+    tracks: Iterable[PlacedTrack],
+    closures: list[LoopClosure],
+    keyframes: list[Keyframe],
+    known: int,
+) -> tuple[dict[str, Table], dict[int, int]]:
+    """What the first so many keyframes have seen, and the track of each detection."""
+
+    def on_known(m: Measurement) -> Measurement:
+        """A track's only measurement moves on with the robot, so it may be one keyframe ahead."""
+        if m.keyframe < known:
+            return m
+        last_T_next = keyframes[known - 1].step_to(keyframes[known]).matrix()
+        return Measurement(
+            known - 1, apply(last_T_next, m.point), rotated(last_T_next, m.covariance)
+        )
+
+    ids = {landmark.id for landmark in landmarks}
+    placed = [p for p in tracks if p[1] in ids and p[0].summary.measurements[0].keyframe <= known]
+    used = {landmark for _, landmark, _ in placed}
+    landmarks = [landmark for landmark in landmarks if landmark.id in used]
+    landmark_rows = {landmark.id: row for row, landmark in enumerate(landmarks)}
+    track_rows = {track.id: row for row, (track, _, _) in enumerate(placed)}
+    rows: dict[str, list[tuple[object, ...]]] = {
+        "landmarks": [(one.id, one.position, one.covariance) for one in landmarks],
+        "closures": [astuple(closure) for closure in closures if closure.keyframe < known],
+        **{name: [] for name in ("tracks", "labels", "measurements", "rivals")},
+    }
+    detections = {}
+    for row, (track, landmark, position) in enumerate(placed):
+        summary, evidence = track.summary, track.summary.attributes.class_evidence.tolist()
+        seen = (min(keyframe.index, known - 1) for keyframe in (track.first_seen, track.last_seen))
+        rows["tracks"].append((landmark_rows[landmark], *seen, summary.sightings, position))
+        rows["labels"] += [(row, *label) for label in enumerate(evidence)]
+        measured = (on_known(m) for m in summary.measurements if m.keyframe <= known)
+        rows["measurements"] += [(row, m.keyframe, m.point, m.covariance) for m in measured]
+        covisible = sorted(summary.covisible & track_rows.keys())
+        rows["rivals"] += [(row, track_rows[other]) for other in covisible]
+        detections.update(dict.fromkeys(summary.detections, row))
+    return {name: table(name, listed) for name, listed in rows.items()}, detections
+
+
+def restored_tracks(saved: SavedMap, keyframes: list[Keyframe]) -> list[PlacedTrack]:
+    """The saved tracks. Each takes its row as its id."""
+    attributes, tracks = saved.track_attributes(), saved["tracks"]
+    summaries = [
+        TrackSummary(row, attributes[row], sightings, covisible={row})
+        for row, sightings in enumerate(tracks["sightings"].tolist())
+    ]
+    for track, *measurement in saved["measurements"].tolist():
+        summaries[track].measurements.append(Measurement(*measurement))
+    for track, other in saved["rivals"].tolist():
+        summaries[track].covisible.add(other)
+    for detection, track in saved.detections.items():
+        summaries[track].detections.append(detection)
+    ids = saved["landmarks"]["id"].tolist()
+    return [
+        (MappedTrack(summary, keyframes[first], keyframes[last]), ids[landmark], position)
+        for summary, (landmark, first, last, _, position) in zip(
+            summaries, tracks.tolist(), strict=True
+        )
+    ]
+
+
+def as_loaded(saved: SavedMap) -> SemanticMap:
+    """A saved map before any run has added to it."""
+    tracks, probabilities = saved["tracks"], saved.landmark_attributes().probabilities.tolist()
+    classes = [dict(zip(saved.classes, row, strict=True)) for row in probabilities]
+    sightings = np.bincount(tracks["landmark"], tracks["sightings"], len(classes))
+    landmarks = [
+        Landmark(id_, position, covariance, classes[row], int(sightings[row]))
+        for row, (id_, position, covariance) in enumerate(saved["landmarks"].tolist())
+    ]
+    closures = [LoopClosure(*row) for row in saved["closures"].tolist()]
+    poses = saved["keyframes"]
+    return SemanticMap(poses["stamp"], poses["world_T_body"], landmarks, closures, len(poses))

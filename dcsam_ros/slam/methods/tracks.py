@@ -1,0 +1,197 @@
+"""The default method: track objects, match them jointly, and close loops by their constellation."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice, takewhile
+
+import numpy as np
+
+from dcsam_ros.slam.association import loop_detection
+from dcsam_ros.slam.association.local import MAX_QUERIES, gate_radius, match_nearby
+from dcsam_ros.slam.association.loop_verification import LoopVerifier
+from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.geometry import apply, inverse
+from dcsam_ros.slam.core.keys import track_key
+from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
+from dcsam_ros.slam.factors.null_hypothesis import NULL, Hypothesis
+from dcsam_ros.slam.frontend.sensor_model import DetectionFrame
+from dcsam_ros.slam.frontend.tracker import Tracker
+from dcsam_ros.slam.map.map_object import MapObject, Pair
+from dcsam_ros.slam.map.object_map import PlacedTrack
+from dcsam_ros.slam.map.pose_graph import PoseGraph
+from dcsam_ros.slam.map.serialization import restored_tracks
+from dcsam_ros.slam.marginalization.sliding_window import due_nodes
+from dcsam_ros.slam.methods.map_view import MapView
+from dcsam_ros.slam.methods.mapper import Mapper
+from dcsam_ros.slam.results import Landmark, LoopClosure
+from dcsam_ros.solver import Factor
+
+
+class TrackingMapper(Mapper):
+    def __init__(self, config: Config, poses: PoseGraph, counts: Counter[str]) -> None:
+        super().__init__(config, poses, counts)
+        self._tracker = Tracker(config, first_id=len(poses.base["tracks"]))
+        self._loops = LoopVerifier(self.objects)
+        self._view = MapView(poses)
+        self._searched: set[MapObject] = set()  # the last constellation
+        self._restore()
+
+    def configure(self, config: Config) -> None:
+        super().configure(config)
+        self._tracker.configure(config)
+
+    def factors(self) -> Iterable[Factor]:
+        return self._loops.factors()
+
+    def observe(self, frame: DetectionFrame) -> None:
+        self._tracker.observe(frame)
+
+    def update(self, stamp: float) -> None:
+        """The method's steps, as docs/design.md describes them."""
+        seen = self._measure()
+        self._calibrate(stamp)
+        self.backend.solve()
+        has_closed = self._review(self.poses.newest.travelled)
+        self._associate(seen)
+        self._count_misses(stamp)
+        self._close_loop()
+        self._marginalize(has_closed)
+
+    def finish(self) -> None:
+        """Solve the whole drive in full detail, and merge the duplicates that hindsight reveals."""
+        self._review(math.inf)
+        self.backend.restore_full_graph()
+        self.poses.update_priors()
+        self.backend.converge()
+        self._associate(self.objects.latest())
+        self._review(math.inf)
+
+    def landmarks(self, cached: bool = False) -> list[Landmark]:
+        return self._view.landmarks(self.estimate, cached)
+
+    def associations(self) -> dict[int, int]:
+        tracks = (track for obj in self._view.published(self.estimate) for track in obj.tracks)
+        return {id_: track.owner.id for track in tracks for id_ in track.summary.detections}
+
+    def placed_tracks(self) -> Iterator[PlacedTrack]:
+        partners = self._loops.partners(self.estimate.window)
+        for track in self.objects.tracks.values():
+            if (position := self.estimate.track_position(track)) is not None:
+                yield track, partners.get(track.owner, track.owner).id, position
+
+    def closures(self) -> list[LoopClosure]:
+        return self._loops.closures(self.estimate.window)
+
+    def _measure(self) -> list[MapObject]:
+        """Put static tracks into the map, take moving ones out, and return the objects seen."""
+        seen, poses = [], self.poses
+        tracks = self._tracker.measure(poses.previous, poses.newest)
+        keyframes = {track.measurements[-1].keyframe for track in tracks}
+        world_T_body = {keyframe: self.estimate.pose(keyframe) for keyframe in keyframes}
+        for track in tracks:
+            if self._tracker.is_static(track):
+                latest = track.measurements[-1]
+                position = apply(world_T_body[latest.keyframe], latest.point)
+                seen.append(self.objects.insert_track(track, poses.newest, position))
+            elif track.id in self.objects.tracks:
+                self.objects.remove_track(self.objects.tracks[track.id])
+                self.counts["landmarks withdrawn as moving"] += 1
+        return seen
+
+    def _calibrate(self, stamp: float) -> None:
+        for track in self._tracker.take_ended(stamp):
+            self.poses.calibration.learn(track)
+        if self.poses.segment.lags(self.poses.calibration):
+            self.poses.update_priors()
+
+    def _review(self, travelled: float) -> bool:
+        """Act on what the solver has decided about matches. Say whether a candidate has ended."""
+        window = self.estimate.window
+        for track in list(self.objects.window_tracks):
+            factor = track.association
+            if isinstance(factor, Hypothesis) and window.mode(factor.switch) == NULL:
+                self.objects.split(track, window.points([track_key(track.id)])[0])
+                self.counts["matches undone"] += 1
+        self.backend.solve()
+        if has_ended := self._loops.review(window, travelled):
+            self.backend.solve()
+        return has_ended
+
+    def _associate(self, seen: Iterable[MapObject]) -> None:
+        if not self.config.association.tight_sigma:
+            return
+        taken = self._loops.duplicates()
+        # A fixed object cannot turn out to be another, so it is only ever a candidate.
+        free = (o for o in dict.fromkeys(obj.current() for obj in seen) if o not in taken)
+        queries = [obj for obj in free if self.objects.in_window(obj) and not obj.fixed]
+        pairs: list[Pair] = []
+        for start in range(0, len(queries), MAX_QUERIES):
+            batch = queries[start : start + MAX_QUERIES]
+            self.backend.activate_near(self.estimate.positions(batch), gate_radius(self.config))
+            pairs += (found := match_nearby(batch, taken, self.estimate, self.config))
+            taken.update(new for new, _ in found)
+        for pair in pairs:
+            self._join(pair[0].current(), pair[1].current())
+        self.backend.solve()
+
+    def _join(self, new: MapObject, old: MapObject) -> None:
+        if new is old or new.fixed:  # through the pairs before this one
+            return
+        if self._loops.candidates and loop_detection.is_revisit(new, old, self.config.closure):
+            self._loops.add_match((new, old))
+        else:
+            self.objects.merge(new, old)
+
+    def _count_misses(self, stamp: float) -> None:
+        """Hold against the newest candidate each object that has passed by without a partner."""
+        if not self._loops.candidates:
+            return
+        candidate, config = self._loops.candidates[-1], self.config
+        settled, start = candidate.checked | self._loops.duplicates(), candidate.keyframe.index
+        for obj in takewhile(lambda obj: obj.last_seen.index > start, self.objects.latest()):
+            if stamp - obj.last_seen.stamp > config.tracking.max_gap and obj not in settled:
+                candidate.checked.add(obj)
+                self.backend.activate_near(self.estimate.positions([obj]), config.closure.coverage)
+                if loop_detection.is_missed(obj, self.estimate, config):
+                    self._loops.add_miss(obj)
+        self.backend.solve()
+
+    def _close_loop(self) -> None:
+        """Search again whenever the constellation has grown."""
+        estimate, rule, taken = self.estimate, self.config.closure, self._loops.duplicates()
+        constellation = loop_detection.recent_constellation(taken, estimate, rule)
+        if len(constellation) < rule.min_matches or self._searched.issuperset(constellation):
+            return
+        self._searched = set(constellation)
+        ranked = loop_detection.earlier_objects(constellation, taken, estimate, rule)
+        earlier = list(ranked)
+        if len(earlier) > loop_detection.NEIGHBOURS:
+            self.backend.activate(earlier[: loop_detection.NEIGHBOURS])
+            earlier = loop_detection.within_drift(constellation[0], ranked, estimate, rule)
+        if len(earlier) < rule.min_matches:
+            return
+        self.backend.activate(earlier)
+        match = loop_detection.match_constellation(constellation, earlier, estimate, self.config)
+        if match and self._loops.propose(match):
+            self.backend.solve()
+            self._associate(islice(self.objects.latest(), 2 * MAX_QUERIES))
+
+    def _marginalize(self, has_closed: bool) -> None:
+        """Nothing leaves under an undecided closure. After a large one, the past must follow."""
+        if not self._loops.candidates:
+            lag = self.estimate.global_graph.pending_correction()[1] if has_closed else 0.0
+            urgent = lag > self.config.association.tight_sigma
+            if nodes := due_nodes(self.poses, self.config, urgent):
+                self.backend.marginalize(nodes)
+
+    def _restore(self) -> None:
+        saved = self.poses.base
+        places = {id_: position for id_, position, _ in saved["landmarks"].tolist()}
+        if self.poses.fixed:
+            origin_T_world = inverse(saved["keyframes"]["world_T_body"][0])
+            noise = self.config.sightings.shared_sigma**2 * np.eye(3)
+            for id_, position in places.items():
+                places[id_] = AnchoredPoint(0, apply(origin_T_world, position), noise)
+        self.objects.restore(places, restored_tracks(saved, self.poses.keyframes))
+        self._loops.decided = [LoopClosure(*row) for row in saved["closures"].tolist()]
