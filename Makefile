@@ -20,7 +20,7 @@ ifneq ($(filter-out $(BENCHMARKS),$(ONLY)),)
 $(error ONLY takes some of: $(BENCHMARKS))
 endif
 
-.PHONY: setup demo test benchmarks lint format docs
+.PHONY: setup demo test quick benchmarks lint format docs
 
 setup: $(DONE)-ros $(DONE)-dev
 
@@ -29,6 +29,10 @@ demo: $(DONE)-ros
 
 test: setup
 	$(BIN)/python -m pytest $(ARGS)
+
+# The estimator and the solver on simulated data. It needs neither ROS nor torch.
+quick: $(DONE)-quick
+	$(BIN)/python -m pytest test/solver test/slam test/test_layers.py -m "not real_data" $(ARGS)
 
 # One at a time, or they would time each other. A script that fails does not stop the rest.
 benchmarks: SHELL := bash
@@ -75,6 +79,10 @@ $(DONE)-dev: requirements/dev.txt $(DONE)-package
 	@echo "Installing the yolo extra and the test tools; torch is a large download."
 	$(INSTALL) --editable ".[yolo,test]" --requirement requirements/dev.txt
 	@$(BIN)/python -c "import cv2" 2>/dev/null || $(BIN)/python -m pip install --quiet --force-reinstall --no-deps $$($(BIN)/python -m pip freeze | grep ^opencv-python-headless)
+	@touch $@
+
+$(DONE)-quick: $(DONE)-package
+	$(INSTALL) --editable ".[test]"
 	@touch $@
 
 $(DONE)-open3d: | $(DONE)-package

@@ -19,7 +19,7 @@ from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.io.report.outputs import write_outputs
 from dcsam_ros.simulation import Scenario, simulate
-from dcsam_ros.slam import Result, SemanticSlam
+from dcsam_ros.slam import Config, Result, SemanticSlam
 
 KITTI_00 = ("kitti-00", "kitti-00-viso-b", "kitti-00-orb")
 SIMULATED_DETECTIONS = ("kitti-05-sim", "kitti-08-sim")
@@ -33,7 +33,7 @@ SWITCHED_OFF: dict[str, dict[str, Any]] = {
     "null hypotheses": {"sightings.outlier_probability": 0.0},
     "shared errors": {"sightings.height_fraction": 0.0, "sightings.shared_sigma": 0.02},
     "joint assignment": {"association.tight_sigma": 0.0},
-    "pattern matching": {"closure.pattern_size": 0},
+    "loop detection": {"closure.pattern_size": 0},
     "closure switches": {"closure.confirm_odds": 0.0},
     "bias estimation": {
         "odometry.rotation_bias_sigma": (0.0, 0.0, 0.0),
@@ -41,8 +41,8 @@ SWITCHED_OFF: dict[str, dict[str, Any]] = {
         "odometry.scale_sigma": 0.0,
         "odometry.alignment_sigma": 0.0,
     },
-    "the level prior": {"odometry.slope_sigma": 0.0},
-    "thinning": {"keyframes.window": 0.0},
+    "the ground-plane prior": {"odometry.slope_sigma": 0.0},
+    "marginalisation": {"keyframes.window": 0.0},
 }
 
 
@@ -88,6 +88,12 @@ def logs() -> None:
     paper = dict(
         zip(cars, in_parallel(scored, [(name, "paper", {}) for name in cars]), strict=True)
     )
+    # The same odometry model as the default's, so that only the association differs.
+    model = {
+        name: value for name, value, _ in Config().parameters() if name.startswith("odometry.")
+    }
+    alike = in_parallel(scored, [(name, "paper", model) for name in cars])
+    modelled = {name: f"{row['ate_m']:.2f} m" for name, row in zip(cars, alike, strict=True)}
 
     def both(figures: dict[str, Any], name: str) -> str:
         return f"{figures[name + '_m']:.2f} m, {figures[name + '_deg']:.1f}°"
@@ -99,6 +105,7 @@ def logs() -> None:
             "odometry",
             "`paper`",
             "`paper` online",
+            "`paper` with our odometry model",
             "default",
             "default online",
             "closures kept / rejected",
@@ -109,6 +116,7 @@ def logs() -> None:
                 both(row, "odometry"),
                 both(paper[name], "ate") if name in paper else "",
                 f"{paper[name]['online_m']:.2f} m" if name in paper else "",
+                modelled.get(name, ""),
                 both(row, "ate"),
                 f"{row['online_m']:.2f} m",
                 row["closures"],

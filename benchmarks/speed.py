@@ -111,13 +111,13 @@ def logs() -> None:
         least, ours = np.median(times, axis=0)
         pace = f"{(log.stamps[-1] - log.stamps[0]) / ours:.0f}"
         updates = np.percentile(1000 * result.update_seconds, [50, 99, 100])
-        rows.append([name, least, ours, (ours - 2) / least, pace, *updates])
+        rows.append([name, least, ours, ours / least, pace, *updates])
     plot_updates(results, "update-time.png")
     header = [
         "log",
         "floor",
         "`dcsam run`",
-        "ratio, less 2 s",
+        "ratio",
         "times real time",
         "update p50, ms",
         "p99",

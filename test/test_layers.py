@@ -57,7 +57,7 @@ def test_the_core_loads_neither_ros_torch_nor_opencv(layer):
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-@pytest.mark.parametrize("layer", ["io", "ros"])
+@pytest.mark.parametrize("layer", ["slam", "io", "ros"])
 def test_the_folders_of_a_layer_form_no_cycle(layer):
     graph = TopologicalSorter()
     for path, name in imports(layer):
@@ -65,3 +65,10 @@ def test_the_folders_of_a_layer_form_no_cycle(layer):
             importer, imported = path.parts[0].removesuffix(".py"), name.split(".")[2]
             graph.add(importer, *{imported} - {importer})
     graph.prepare()
+
+
+def test_only_the_back_end_calls_the_solver():
+    holders = {str(file) for file, name in imports("slam") if name.endswith(".Solver")}
+    assert holders == {"backend/graph.py", "core/estimate.py"}
+    owners = {str(file) for file, name in imports("slam") if name.endswith("graph.Graph")}
+    assert owners == {"backend/backend.py"}

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -151,3 +152,24 @@ def test_the_last_save_opens_whole_after_a_kill(tmp_path, seconds):
         time.sleep(seconds)
         process.kill()
     assert_same(read_map(path), read_map(CURRENT))
+
+
+def test_an_optional_table_that_this_version_does_not_know_is_kept(tmp_path, caplog):
+    saved, rows = read_map(CURRENT), np.array([(3, 1.5)], dtype=[("keyframe", "<i8"), ("x", "<f8")])
+    write_map(replace(saved, tables=saved.tables | {"future": rows}), tmp_path / "more.dcsam")
+    slam = SemanticSlam(saved=read_map(tmp_path / "more.dcsam"))
+    assert "keeps, but cannot use: future" in caplog.text
+    slam.set_pose(np.eye(4))
+    slam.add_odometry(0.0, np.eye(4))
+    slam.finish()
+    assert len(slam.snapshot()["keyframes"]) > len(saved["keyframes"])
+    np.testing.assert_array_equal(slam.snapshot()["future"], rows)
+
+
+def test_a_map_that_has_lost_an_optional_table_is_refused(tmp_path):
+    header = {"format": maps.FORMAT, "version": 1, "classes": ["car", "truck"]}
+    path = rewritten(
+        tmp_path / "less.dcsam", map=json.dumps(header | {"optional_tables": ["gone"]})
+    )
+    with pytest.raises(InputError, match=r"damaged.*gone"):
+        read_map(path)

@@ -75,7 +75,7 @@ def test_a_second_session_extends_the_map_and_can_be_saved_again(town, tmp_path)
     objects = {landmark: drive.truth.objects[i] for i, landmark in result.associations.items()}
     old = {drive.truth.objects[i] for i in mapped.associations}
     old_ids = {landmark.id for landmark in mapped.map.landmarks}
-    again = [landmark for landmark, thing in objects.items() if thing in old]
+    again = [landmark for landmark, obj in objects.items() if obj in old]
     assert len(again) > 15
     assert np.mean([landmark in old_ids for landmark in again]) > 0.9
     assert len(result.map.landmarks) > len(old_ids) + 3

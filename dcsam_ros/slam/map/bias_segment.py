@@ -6,6 +6,7 @@ starts from what the last one has learnt, so only a loop closure moves the earli
 
 from typing import Any
 
+import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array
@@ -39,6 +40,7 @@ class BiasSegment:
         self.scale_variance = 0.0  # relative
         self.bias = np.zeros(BIAS_SIZE), np.eye(BIAS_SIZE)  # mean and covariance of the prior
         self.tilts = np.zeros(len(TILT_SIGMAS)), np.diag(TILT_SIGMAS**2)
+        self.priors: list[gtsam.NonlinearFactor] = []
         self._tracks = 0  # that the calibration had at the last update
 
     def has_units_of(self, config: OdometryConfig) -> bool:
@@ -66,10 +68,8 @@ class BiasSegment:
         if hold_scale:
             covariance[SCALE, :] = covariance[:, SCALE] = 0
             covariance[SCALE, SCALE] = HELD_VARIANCE
-        self.priors = (
-            vector_prior(self.keys[0], *self.bias),
-            vector_prior(self.keys[1], *self.tilts),
-        )
+        of_tilts = self.priors[:1] or [vector_prior(self.keys[1], *self.tilts)]
+        self.priors = [*of_tilts, vector_prior(self.keys[0], *self.bias)]
         self._tracks = calibration.tracks
 
     def row(self, body_axes: Array, world_axes: Array) -> tuple[Any, ...]:
