@@ -9,7 +9,7 @@ from dcsam_ros.arrays import Array
 from dcsam_ros.solver import elimination
 from dcsam_ros.solver.elimination import MIN_GAIN, Table
 from dcsam_ros.solver.errors import SolverError
-from dcsam_ros.solver.factors import Discrete, spelled
+from dcsam_ros.solver.factors import Discrete, DiscreteFactor, HybridFactor, spelled
 
 
 class Term:
@@ -17,12 +17,13 @@ class Term:
 
     __slots__ = ("costs", "free", "owner", "variables")
 
-    def __init__(self, owner: object, variables: tuple[Discrete, ...]) -> None:
+    def __init__(self, owner: HybridFactor | DiscreteFactor) -> None:
         self.owner = owner
-        self.variables = variables
+        self.variables = variables = owner.variables
         # A variable with a single mode couples nothing.
         self.free = tuple(variable for variable in variables if variable.cardinality > 1)
-        self.costs: Array
+        if isinstance(owner, DiscreteFactor):  # a hybrid factor's come with its first scoring
+            self.costs = owner.costs
 
 
 class DiscreteGraph:

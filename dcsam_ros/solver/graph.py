@@ -65,24 +65,15 @@ class HybridGraph:
         self._swaps: Swaps = {}
 
     def add(self, factor: Factor) -> None:
-        terms = []
-        tables: Iterable[DiscreteFactor] = ()
         if isinstance(factor, HybridFactor):
-            terms.append(Term(factor, factor.variables))
-            tables = factor.tables
             self._unplaced[factor] = None
-        elif isinstance(factor, DiscreteFactor):
-            tables = (factor,)
-        elif not isinstance(factor, CustomHybridFactor):
+        elif isinstance(factor, gtsam.NonlinearFactor):
             self._swaps[factor] = (factor,)
-        for table in tables:
-            terms.append(Term(table, table.variables))
-            terms[-1].costs = table.costs
+        terms = self.factors[factor] = [Term(part) for part in _discrete_parts(factor)]
         for term in terms:
             for variable in term.variables:
                 self._mark_stale_if_alone(variable)
             self.discrete.add(term)
-        self.factors[factor] = terms
         self.uses.update(keys_of(factor))
         if isinstance(factor, Switchable):
             self.stale[factor] = None
@@ -112,9 +103,8 @@ class HybridGraph:
                     del self.uses[key]
                     self.watchers.pop(key, None)
                     unused.append(key)
-            if isinstance(factor, DiscreteFactor | HybridFactor):
-                tables = factor.tables if isinstance(factor, HybridFactor) else ()
-                for variable in factor.variables + sum((t.variables for t in tables), ()):
+            for part in _discrete_parts(factor):
+                for variable in part.variables:
                     if variable not in self.discrete.terms and variable in self.discrete.modes:
                         del self.discrete.modes[variable]
                         retired.append(variable)
@@ -222,6 +212,12 @@ class HybridGraph:
         terms = self.discrete.terms.get(variable, ())
         if len(terms) == 1 and isinstance(owner := next(iter(terms)).owner, HybridFactor):
             self.stale[owner] = None
+
+
+def _discrete_parts(factor: Factor) -> tuple[HybridFactor | DiscreteFactor, ...]:
+    if isinstance(factor, HybridFactor):
+        return factor, *factor.tables
+    return (factor,) if isinstance(factor, DiscreteFactor) else ()
 
 
 def _still_best(factor: HybridFactor, mode: int, values: gtsam.Values) -> bool:

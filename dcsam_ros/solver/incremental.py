@@ -1,7 +1,8 @@
 """Incremental alternating minimisation (sections IV-A and IV-B)."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import gtsam
 import numpy as np
@@ -66,11 +67,12 @@ class Solver:
         added, removed = as_list(factors), as_list(remove)
         values = gtsam.Values() if values is None else values
         self._check(added, removed, values)
-        return self._apply(added, removed, values, guess or {}, list(focus), thorough=False)
+        change = partial(self._apply, added, removed, values, guess or {}, list(focus))
+        return self._atomically(change)
 
     def converge(self) -> UpdateResult:
         """Alternate over the whole problem, including the small changes that updates pass over."""
-        return self._apply([], [], gtsam.Values(), {}, [], thorough=True)
+        return self._atomically(partial(self._apply, [], [], gtsam.Values(), {}, [], thorough=True))
 
     def estimate(self, keys: Iterable[int] | None = None) -> gtsam.Values:
         """Return these continuous variables, or all of them."""
@@ -142,24 +144,16 @@ class Solver:
             if isinstance(factor, gtsam.NonlinearFactor):
                 finite_error(factor, start)
 
-    def _apply(
-        self,
-        added: list[Factor],
-        removed: list[Factor],
-        values: gtsam.Values,
-        guess: Mapping[Discrete, int],
-        focus: list[int],
-        thorough: bool,
-    ) -> UpdateResult:
+    def _atomically(self, change: Callable[[], UpdateResult]) -> UpdateResult:
         options = self.options
         try:
             try:
-                return self._attempt(added, removed, values, guess, focus, thorough)
+                return change()
             except (RuntimeError, SolverError):
                 if options.use_qr or not options.qr_fallback:
                     raise
             self._rebuild(replace(options, use_qr=True))
-            return self._attempt(added, removed, values, guess, focus, thorough)
+            return change()
         except BaseException as error:
             with explained():
                 self._restore(options)
@@ -167,14 +161,14 @@ class Solver:
                 raise translated(error) from error
             raise
 
-    def _attempt(
+    def _apply(
         self,
         added: list[Factor],
         removed: list[Factor],
         values: gtsam.Values,
         guess: Mapping[Discrete, int],
         focus: list[int],
-        thorough: bool,
+        thorough: bool = False,
     ) -> UpdateResult:
         graph, estimates, visited = self._graph, [values], dict[Discrete, None]()
         solves = self._continuous.updates
