@@ -1,11 +1,18 @@
-"""Names for the arrays that cross module borders."""
+"""The arrays that cross module borders."""
 
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 
 # A 4x4 rigid transform; `a_T_b` maps points from frame b to frame a.
 Transform: TypeAlias = Array
+
+
+def rigid_transform(rotation: Array, translation: ArrayLike) -> Transform:
+    """Put a 3x3 rotation and a translation together, or a stack of each."""
+    matrix = np.zeros((*rotation.shape[:-2], 4, 4))
+    matrix[..., :3, :3], matrix[..., :3, 3], matrix[..., 3, 3] = rotation, translation, 1
+    return matrix

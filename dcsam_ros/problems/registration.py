@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.arrays import Array, Transform, rigid_transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.problems.pose_graph import Indices
 from dcsam_ros.solver import (
@@ -107,7 +107,8 @@ def register_clouds(
     if given.shape != (4, 4) or not np.isfinite(given).all():
         raise InputError("the initial transform is not a finite 4x4 matrix")
     # Centring keeps map coordinates from swamping the rotation.
-    source_T_centre, target_T_centre = _centre(source), _centre(target)
+    source_T_centre = rigid_transform(np.eye(3), source.mean(axis=0))
+    target_T_centre = rigid_transform(np.eye(3), target.mean(axis=0))
     source = source - source_T_centre[:3, 3]
     tree = KDTree(target - target_T_centre[:3, 3], balanced_tree=False)
     starts = [np.linalg.inv(target_T_centre) @ given @ source_T_centre]
@@ -194,12 +195,6 @@ def _cloud(points: ArrayLike, name: str) -> Array:
     if spread[1] <= 1e-9 * spread[0]:
         raise InputError(f"the {name}'s points lie on one line, which leaves the rotation open")
     return cloud
-
-
-def _centre(points: Array) -> Transform:
-    cloud_T_centre = np.eye(4)
-    cloud_T_centre[:3, 3] = points.mean(axis=0)
-    return cloud_T_centre
 
 
 def _size(tree: KDTree) -> float:

@@ -8,7 +8,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, rigid_transform
 from dcsam_ros.simulation.routes import Route
 from dcsam_ros.simulation.scenario import Scenario
 
@@ -52,7 +52,7 @@ class Road:
         )
         forward = (ahead - behind) / np.linalg.norm(ahead - behind, axis=1, keepdims=True)
         left = np.column_stack([left_of(forward[:, :2]), np.zeros(len(along))])
-        return _poses(np.stack([forward, left, np.cross(forward, left)], axis=2), here)
+        return rigid_transform(np.stack([forward, left, np.cross(forward, left)], axis=2), here)
 
     def progress(self, scenario: Scenario) -> Array:
         """The arc length at each frame, slower in turns."""
@@ -78,7 +78,7 @@ def drift(poses: Array, scenario: Scenario, rng: Generator) -> Array:
     white = np.sqrt(metres) * rng.normal(size=(len(steps), 6))
     turns += scenario.rotation_noise * white[:, :3]
     moves += scenario.translation_noise * white[:, 3:]
-    measured = _poses(Rotation.from_rotvec(turns).as_matrix(), moves)
+    measured = rigid_transform(Rotation.from_rotvec(turns).as_matrix(), moves)
     return np.array(list(accumulate(measured, np.matmul, initial=poses[0])))
 
 
@@ -89,9 +89,3 @@ def left_of(directions: Array) -> Array:
 
 def _arc_length(points: Array) -> Array:
     return np.cumsum(np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1))
-
-
-def _poses(rotations: Array, positions: Array) -> Array:
-    poses = np.tile(np.eye(4), (len(positions), 1, 1))
-    poses[:, :3, :3], poses[:, :3, 3] = rotations, positions
-    return poses
