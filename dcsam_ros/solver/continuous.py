@@ -66,8 +66,16 @@ class ContinuousGraph:
         return values
 
     def covariance(self, keys: Sequence[int]) -> Array:
-        with explained():
-            return np.array(self.isam.jointMarginalCovariance(self._active(keys)).fullMatrix())
+        try:
+            with explained():
+                return np.array(self.isam.jointMarginalCovariance(self._active(keys)).fullMatrix())
+        except SolverError:
+            if not (self._options.use_qr or self._options.qr_fallback):
+                raise
+        # A marginal is eliminated in an order of its own, which can fail where the update did not.
+        jacobian, _ = self.linearized(keys)[0].jacobian(gtsam.Ordering(list(keys)))
+        root = np.linalg.inv(np.linalg.qr(jacobian, mode="r"))
+        return root @ root.T
 
     def linearized(self, keys: Sequence[int]) -> tuple[gtsam.GaussianFactorGraph, gtsam.Values]:
         with explained():
