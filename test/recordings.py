@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 from rosbags.rosbag2 import StoragePlugin, Writer
+from scipy.spatial.transform import Rotation
 
 from dcsam_ros.io.bag.typestores import jazzy_types
 from dcsam_ros.io.bag.writer import new_message
@@ -133,3 +134,29 @@ def kitti_folder(folder, raw=False, colour=False, suffix=".png", frames=3):
     if not raw:
         (folder / "times.txt").write_text("".join(f"{frame / 4}\n" for frame in range(frames)))
     return drive
+
+
+def pitching_drive(path, body="base_link", base_T_body=None):
+    """A bag of a straight and level drive whose odometry drifts in pitch, so up matters."""
+    base_T_body = np.eye(4) if base_T_body is None else base_T_body
+    mount = Rotation.from_matrix(base_T_body[:3, :3]).as_quat()
+    entries = [("/tf_static", transform("base_link", "mounted", base_T_body[:3, 3], mount))]
+    odom_T_base, step = np.eye(4), np.eye(4)
+    step[:3, :3], step[0, 3] = Rotation.from_euler("y", 3e-3).as_matrix(), 2.0
+    for frame in range(150):
+        pose = odom_T_base @ base_T_body
+        quaternion = Rotation.from_matrix(pose[:3, :3]).as_quat()
+        entries.append(("/odom", odometry(100 + frame / 5, pose[:3, 3], quaternion)))
+        entries[-1][1].child_frame_id = body
+        odom_T_base = odom_T_base @ step
+    return record(path, entries)
+
+
+def two_sensors(path):
+    """A bag in which a front and a rear sensor each see a car of their own, at equal stamps."""
+    entries = [("/tf_static", transform("base_link", frame)) for frame in ("front", "rear")]
+    for elapsed in np.arange(40) / 10:
+        entries.append(("/odom", odometry(100 + elapsed, (elapsed, 0, 0))))
+        for frame, x in (("front", 15), ("rear", -10)):
+            entries.append(("/cars", points(100 + elapsed, [point((x - elapsed, 3, 0))], frame)))
+    return record(path, entries)

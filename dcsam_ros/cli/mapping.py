@@ -93,7 +93,9 @@ class Mapping:
                 detections = self._locator.from_depth(detections, event.camera, event.depth)
             except InputError as error:
                 self._source.drop("unusable depth", f"{self._source.path}: {error}")
-        self.slam.add_detections(event.stamp, detections, event.camera, event.body_T_sensor)
+        self.slam.add_detections(
+            event.stamp, detections, event.camera, event.body_T_sensor, event.sensor
+        )
 
     def _add_images(self, event: StereoEvent) -> None:
         assert self._pipeline and self.recording

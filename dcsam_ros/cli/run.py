@@ -103,6 +103,8 @@ def run(args: argparse.Namespace) -> int:
             truth.bind(source.stamps)
         if source.has_images and (args.out / "log").resolve() == source.path.resolve():
             raise InputError(f"{source.path}: the saved log would replace this input's files")
+        if source.up and not any(config.odometry.up):
+            config = config.updated({"odometry.up": source.up})
         make_folder(args.out)
         gc.freeze()  # the modules and the input stay to the end
         with _collecting(True), _deferred_signals() as signals:

@@ -16,6 +16,8 @@ from dcsam_ros.slam.inputs import Camera, Detection
 if TYPE_CHECKING:
     from dcsam_ros.perception import StereoCamera
 
+Vector: TypeAlias = tuple[float, ...]
+
 _logger = logging.getLogger(__name__)
 
 
@@ -35,6 +37,7 @@ class DetectionEvent:
     camera: Camera | None = None
     body_T_sensor: Transform | None = None  # None if the sensor is the body
     depth: np.ndarray | None = None  # metres, registered to the camera
+    sensor: str = ""  # its frame; each sensor has its own order of stamps
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,7 @@ class Source(ABC):
     kind: Literal["log", "kitti", "bag"]
     has_images = False  # whether it yields stereo frames
     optical_axes = False  # whether the body has y down, as far as the input tells
+    up: Vector | None = None  # in the body frame, if the input says so
     length = 0  # odometry poses or stereo frames to expect
     stamps: Array | None = None  # of those, if they are known without reading on
 

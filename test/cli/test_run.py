@@ -164,6 +164,30 @@ def test_faulty_stamps_are_counted_and_a_loop_starts_a_new_map(tmp_path, capsys)
     assert capsys.readouterr().err.count("time jumps") == 1
 
 
+def test_each_sensor_of_a_bag_has_its_own_order_of_stamps(tmp_path):
+    assert dcsam("run", make.two_sensors(tmp_path / "bag"), "--out", tmp_path) == 0
+    assert sorted(landmarks(tmp_path)[:, 0]) == pytest.approx([-10, 15], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("body", "base_T_body", "up"),
+    [("r1/base_footprint", None, [0.0, 0.0, 1.0]), ("mounted", BODY_T_OPTICAL, [0.0, -1.0, 0.0])],
+)
+def test_a_bags_frames_give_up_unless_the_user_has(tmp_path, body, base_T_body, up):
+    def trajectory(name, body, setting):
+        (config := tmp_path / f"{name}.yaml").write_text(f"odometry.up: {setting}")
+        bag, out = make.pitching_drive(tmp_path / name, body, base_T_body), tmp_path / f"of-{name}"
+        assert dcsam("run", bag, "--config", config, "--out", out) == 0
+        return np.loadtxt(out / "trajectory.txt")
+
+    found, sideways = trajectory("found", body, [0.0] * 3), [0.6, 0.0, 0.8]
+    assert found == pytest.approx(trajectory("told", "unknown", up), abs=1e-4)
+    assert abs(found - trajectory("nothing", "unknown", [0.0] * 3)).max() > 0.1
+    assert trajectory("own", body, sideways) == pytest.approx(
+        trajectory("same", "unknown", sideways)
+    )
+
+
 def test_input_beyond_the_limits_is_refused_by_name(town, tmp_path, capsys):
     def refusal(source, status):
         assert dcsam("run", source, "--out", tmp_path / "out") == status

@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 import pytest
 import recordings as make
+from scipy.spatial.transform import Rotation
 
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.msgs.decode import (
@@ -221,3 +222,13 @@ def test_a_moving_frame_is_interpolated():
     half = np.sqrt(0.5)
     assert tree.lookup("base", "head", 2) @ [1, 0, 0, 1] == pytest.approx([1 + half, half, 0, 1])
     assert tree.lookup("base", "head", 9)[0, 3] == 2
+
+
+def test_up_is_z_of_an_upright_frame_or_follows_from_a_fixed_link_to_one():
+    tree, pitched = TfTree(), Rotation.from_euler("y", 30, degrees=True).as_quat()
+    for name in ("base_link", "/r1/base_footprint", "r1_base_link"):
+        assert tree.up(name) == (0, 0, 1)
+    tree.add(make.transform("r1/base_link", "camera", (1, 0, 2), pitched), static=True)
+    assert tree.up("camera") == pytest.approx((-0.5, 0, np.sqrt(0.75)))
+    tree.add(make.transform("camera", "gimbal", stamp=1))
+    assert [tree.up(name) for name in ("gimbal", "camera_optical_frame", "")] == [None] * 3

@@ -129,3 +129,21 @@ def test_the_player_waits_for_a_last_frame_that_follows_a_pause(bench):
     player.parameters["nodes"] = "dcsam dcsam_odometry"
     bench.play(plans.Plan([slam, odometry, player]))
     assert checks.summary(bench.folder / "out")["poses"] == 3
+
+
+@pytest.mark.parametrize(
+    ("body", "base_T_body"), [("base_link", None), ("mounted", scenes.MOUNTING), ("unknown", None)]
+)
+def test_the_nodes_take_up_from_a_bags_frames_as_the_offline_run_does(bench, body, base_T_body):
+    bag = make.pitching_drive(bench.folder / "bag", body, base_T_body)
+    out, offline = play(bench, bag, rate=0), checks.run_offline(bag, bench.folder / "offline")
+    for name in ("trajectory.txt", "online.txt"):
+        ours, theirs = (np.loadtxt(folder / name)[:, :4] for folder in (out, offline))
+        assert ours == pytest.approx(theirs, abs=1e-3)
+
+
+def test_two_sensors_through_the_nodes_are_the_offline_run(bench):
+    bag = make.two_sensors(bench.folder / "bag")
+    out = play(bench, bag, rate=0)
+    checks.assert_same_map(out, checks.run_offline(bag, bench.folder / "offline"))
+    assert checks.summary(out)["landmarks"] == 2

@@ -215,7 +215,7 @@ def test_the_run_is_written_whichever_signal_ends_the_node(bench, name):
 
 
 def test_a_run_that_cannot_be_finished_leaves_its_map_and_keyframes(bench):
-    bench.patch("from dcsam_ros.slam import SemanticSlam; SemanticSlam.finish = lambda _: 1 / 0")
+    bench.patch("from dcsam_ros.slam.estimator import Estimator; Estimator.finish = lambda _: 1/0")
     rover = Rover(bench)
     rover.drive()
     assert rover.node.interrupt() == 1

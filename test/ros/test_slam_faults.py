@@ -1,6 +1,5 @@
 """The SLAM node in overload, and when the solver fails."""
 
-import os
 import time
 
 import numpy as np
@@ -21,22 +20,20 @@ from dcsam_ros.slam import Detection
 # No input is known to make the system singular, so two points that are tied only to each other
 # are slipped into the graph of the estimator's process.
 SINGULAR = """
-import sys
-if "estimator" in " ".join(sys.orig_argv):
-    import gtsam, numpy as np
-    from dcsam_ros.slam.backend.graph import Graph
+import gtsam, numpy as np
+from dcsam_ros.slam.backend.graph import Graph
 
-    def update(graph, added, removed, initial, focus=(), update=Graph.update, calls=[]):
-        calls.append(None)
-        if len(calls) == 6:
-            keys, values = [gtsam.symbol("t", 10**6 + n) for n in range(2)], gtsam.Values()
-            for key in keys:
-                values.insert(key, np.zeros(3))
-            loose = gtsam.BetweenFactorPoint3(*keys, np.ones(3), gtsam.noiseModel.Unit.Create(3))
-            return update(graph, [loose], [], lambda _: values)
-        return update(graph, added, removed, initial, focus)
+def update(graph, added, removed, initial, focus=(), update=Graph.update, calls=[]):
+    calls.append(None)
+    if len(calls) == 6:
+        keys, values = [gtsam.symbol("t", 10**6 + n) for n in range(2)], gtsam.Values()
+        for key in keys:
+            values.insert(key, np.zeros(3))
+        loose = gtsam.BetweenFactorPoint3(*keys, np.ones(3), gtsam.noiseModel.Unit.Create(3))
+        return update(graph, [loose], [], lambda _: values)
+    return update(graph, added, removed, initial, focus)
 
-    Graph.update = update
+Graph.update = update
 """
 
 
@@ -83,7 +80,7 @@ def test_a_restart_of_odometry_that_is_being_shed_is_not_taken_as_motion(bench, 
 
     def odometry(step):
         message = scenes.odometry(step / 10)
-        for start in (restart, 110):  # the estimator sees the second one for itself
+        for start in (restart, 110):
             if step >= start:
                 pose = quarter_turn @ scenes.pose_at((step - start) / 10)
                 message.pose.pose = conversion.pose(pose)
@@ -99,20 +96,19 @@ def test_a_restart_of_odometry_that_is_being_shed_is_not_taken_as_motion(bench, 
     for step in range(80, 140):
         bench.send(odom, odometry(step))
     bench.wait(lambda: len(poses) == 140)
+    assert bench.wait_for_metric("odometry jumps", 2) == 2
     assert node.interrupt() == 0
 
+    counts = checks.summary(bench.folder / "out")["counts"]
+    assert counts["odometry jumps"] == 2 and "odometry gaps" not in counts
     live = np.array([(seconds(pose), *xyz(pose.pose.pose.position)) for pose in poses])
     for rows in (live, np.loadtxt(bench.folder / "out" / "trajectory.txt")):
         expected = np.outer(rows[:, 0] - scenes.START, [scenes.SPEED, 0, 0])
         assert rows[:, 1:4] == pytest.approx(expected, abs=0.05)
 
 
-def test_a_singular_update_is_undone_and_reported_and_the_node_goes_on(
-    bench, workspace, monkeypatch
-):
-    (bench.folder / "sitecustomize.py").write_text(SINGULAR)
-    path = f"{bench.folder}{os.pathsep}{workspace.environment['PYTHONPATH']}"
-    monkeypatch.setitem(workspace.environment, "PYTHONPATH", path)
+def test_a_singular_update_is_undone_and_reported_and_the_node_goes_on(bench):
+    bench.patch(SINGULAR)
     node = bench.start("dcsam_node", out="out")
     odom = bench.publisher(Odometry, "/odom")
     objects = bench.publisher(Detection3DArray, "/detections_3d")

@@ -108,11 +108,11 @@ def test_late_and_slow_detections_are_used_at_their_own_stamp(robot):
 def test_detections_stamped_in_the_future_do_not_shut_out_the_rest(robot):
     def readings(elapsed, start):
         if elapsed == 0:  # what a slow detector sends just after a bag has looped
-            yield from ((robot.positions, scenes.positions(at, start)) for at in (59.8, 59.9))
+            yield from ((robot.positions, scenes.positions(0, start + at)) for at in (59.8, 59.9))
         yield from robot.plain(elapsed, start)
 
     assert place(robot.drive(readings)) == pytest.approx(scenes.CAR, abs=0.01)
-    assert robot.bench.wait_for_metric("dropped: detections stamped in the future", 2) == 2
+    assert robot.bench.wait_for_metric("dropped: stamp far ahead", 2) == 2
 
 
 def test_a_pose_beside_a_box_is_used_and_the_mounting_applied(robot):

@@ -1,6 +1,5 @@
 """A bag as an input: stereo images, or odometry with detections."""
 
-import dataclasses
 from collections import deque
 from collections.abc import Iterator
 from itertools import islice
@@ -71,12 +70,18 @@ def _detection_topics(chooser: TopicChooser) -> list[str]:
     return [topic for topic in chooser.of_type(DETECTIONS) if not topic.endswith("/landmarks")]
 
 
+def _is_static(topic: str) -> bool:
+    return topic.endswith("tf_static")
+
+
 class _BagSource(Source):
     kind = "bag"
 
-    def __init__(self, bag: Bag) -> None:
+    def __init__(self, bag: Bag, chooser: TopicChooser) -> None:
         super().__init__(bag.path)
-        self._bag = bag
+        self._bag, self._frames = bag, TfTree()
+        for _, _, message in self._messages(*filter(_is_static, chooser.of_type(TRANSFORMS))):
+            self._frames.add(message, static=True)
 
     def close(self) -> None:
         self._bag.close()
@@ -104,7 +109,8 @@ class StereoBag(_BagSource):
     has_images = optical_axes = True
 
     def __init__(self, bag: Bag, chooser: TopicChooser, left: str, right: str) -> None:
-        super().__init__(bag)
+        super().__init__(bag, chooser)
+        self.up = self._frames.up(bag.first(left).header.frame_id)
         self._topics = left, right
         self.length = min(bag.counts[left], bag.counts[right])
         names = (
@@ -139,11 +145,12 @@ class StereoBag(_BagSource):
 
 class OdometryBag(_BagSource):
     def __init__(self, bag: Bag, chooser: TopicChooser, mounting: Transform | None) -> None:
-        super().__init__(bag)
+        super().__init__(bag, chooser)
         self._odometry = chooser.choose("odom_topic", ODOMETRY) or ""
         self.length = bag.counts[self._odometry]
         self._body = frame_name(bag.first(self._odometry).child_frame_id)
         self.optical_axes = "optical" in self._body or self._body.startswith("camera_gray")
+        self.up = self._frames.up(self._body)
         self._detections = chooser.named("detections_topic", DETECTIONS) or chooser.only(
             "detections_topic", _detection_topics(chooser)
         )
@@ -151,7 +158,7 @@ class OdometryBag(_BagSource):
         self._depth: str | None = None
         self._sensor = ""
         self._mounting = mounting
-        self._frames, self._moving_frames = TfTree(), list[str]()
+        self._moving_frames: list[str] = []
         if self._detections is None:
             self.warn_once("detections", f"{self.path} has no detections; the map will be empty")
             return
@@ -174,11 +181,8 @@ class OdometryBag(_BagSource):
         )
 
     def _read_mounting(self, topics: list[str]) -> None:
-        static = [topic for topic in topics if topic.endswith("tf_static")]
-        for _, _, message in self._messages(*static):
-            self._frames.add(message, static=True)
         if self._mounting is None and self._frames.lookup(self._body, self._sensor) is None:
-            self._moving_frames = [topic for topic in topics if topic not in static]
+            self._moving_frames = [topic for topic in topics if not _is_static(topic)]
             for _, _, message in islice(self._messages(*self._moving_frames), _TF_LOOKAHEAD):
                 self._frames.add(message)
                 if self._frames.lookup(self._body, self._sensor) is not None:
@@ -225,14 +229,14 @@ class OdometryBag(_BagSource):
         self.counts.update(dropped)
         if self._camera and (warning := oversize_warning(detections, self._camera)):
             self.warn_once("oversize", warning)
-        sensor = frame_name(detection_frame(message)) or self._sensor
-        event = DetectionEvent(stamp, detections, self._camera, self._body_T(sensor, stamp))
         try:
-            if depth is not None:
-                event = dataclasses.replace(event, depth=decode_depth(depth))
+            metres = None if depth is None else decode_depth(depth)
         except InputError as error:
+            metres = None
             self.drop("unreadable depth", f"{self._depth} at {stamp:.3f} s: {error}")
-        yield event
+        sensor = frame_name(detection_frame(message)) or self._sensor
+        body_T_sensor = self._body_T(sensor, stamp)
+        yield DetectionEvent(stamp, detections, self._camera, body_T_sensor, metres, sensor)
 
     def _body_T(self, sensor: str, stamp: float) -> Transform | None:
         if self._mounting is not None or not sensor or not self._body:

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, StereoEvent
+from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, StereoEvent, Vector
 from dcsam_ros.io.files.kitti_calibration import projection_matrix
 from dcsam_ros.io.msgs.decode import split_stamp
 from dcsam_ros.io.msgs.stamp_order import Predecessors
@@ -25,16 +26,21 @@ LEFT_FRAME, RIGHT_FRAME = "camera_gray_left", "camera_gray_right"
 class EventEncoder:
     """An input's events as the topics and messages that a robot would publish."""
 
-    def __init__(self, optical_axes: bool) -> None:
-        self._body = LEFT_FRAME if optical_axes else "base_link"
+    def __init__(self, optical_axes: bool, up: Vector | None = None) -> None:
+        # A reader takes base_link to have z up, so a body gets that name only if this is known.
+        self._body = LEFT_FRAME if optical_axes else "base_link" if up == (0, 0, 1) else "body"
+        self._unsent_up = None if self._body == "base_link" else up
         self._previous = Predecessors[OdometryEvent]()
-        self._mounting: Transform | None = None
+        self._mountings: dict[str, Transform] = {}
 
     def messages(self, event: Event) -> Iterator[tuple[str, Draft]]:
         if not 0 <= (stamp := event.stamp) < 2**31:
             raise InputError(
                 f"a ROS message cannot hold the time {stamp:g} s; it must be 0 to 2^31"
             )
+        if up := self._unsent_up:
+            self._unsent_up = None
+            yield "/tf_static", transform(_header(stamp, self._body), "base_link", _upright(up))
         if isinstance(event, OdometryEvent):
             yield "odom", odometry(event, self._previous.add(stamp, event), "odom", self._body)
         elif isinstance(event, StereoEvent):
@@ -44,13 +50,14 @@ class EventEncoder:
 
     def _detections(self, event: DetectionEvent) -> Iterator[tuple[str, Draft]]:
         header = _header(event.stamp, self._body)
-        if (mounting := event.body_T_sensor) is not None:
-            if self._mounting is None or not np.array_equal(mounting, self._mounting):
+        if event.body_T_sensor is not None or event.sensor:
+            frame = f"sensor/{event.sensor}".rstrip("/")  # apart from the frames made up here
+            mounting = np.eye(4) if event.body_T_sensor is None else event.body_T_sensor
+            if (last := self._mountings.get(frame)) is None or not np.array_equal(mounting, last):
                 # One that moves needs its history, which only /tf keeps.
-                topic = "/tf_static" if self._mounting is None else "/tf"
-                yield topic, transform(header, "sensor", mounting)
-                self._mounting = mounting
-            header = _header(event.stamp, "sensor")
+                yield "/tf_static" if last is None else "/tf", transform(header, frame, mounting)
+                self._mountings[frame] = mounting
+            header = _header(event.stamp, frame)
         if event.camera is None:
             yield "detections_3d", positions(header, event.detections)
             return
@@ -145,6 +152,14 @@ def transform(parent: Any, child: str, parent_T_child: Transform) -> Draft:
     moved = {"translation": translation, "rotation": rotation}
     link = {"header": parent, "child_frame_id": child, "transform": moved}
     return TRANSFORMS[0], {"transforms": [link]}
+
+
+def _upright(up: Vector) -> Transform:
+    """A frame at the body's origin whose z is up."""
+    body_T_upright = np.eye(4)
+    across = null_space([up])[:, 0]
+    body_T_upright[:3, :3] = np.transpose([across, np.cross(up, across), up])
+    return body_T_upright
 
 
 def _header(stamp: float, frame: str) -> Fields:

@@ -1,4 +1,4 @@
-"""The part of TF that a sensor's mounting needs."""
+"""The part of TF that a sensor's mounting and the way up need."""
 
 from bisect import bisect_left
 from collections import deque
@@ -9,12 +9,14 @@ from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Transform
 from dcsam_ros.errors import InputError
+from dcsam_ros.io.events import Vector
 from dcsam_ros.io.msgs.decode import pose_matrix, seconds, xyz
 from dcsam_ros.io.msgs.stamp_order import JUMP_SECONDS
 
 # A camera that looks along the x axis of a body whose z is up (REP 103).
 BODY_T_OPTICAL = np.array([[0.0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1]])
 
+_UPRIGHT = ("base_link", "base_footprint")  # REP 103 gives these z up, whatever their prefix
 _MAX_FRAMES = 10_000
 _HISTORY = 500  # samples of each moving frame
 
@@ -37,6 +39,8 @@ class TfTree:
     def __init__(self) -> None:
         self._parents: dict[str, str] = {}
         self._samples: dict[str, deque[tuple[float, Any]]] = {}
+        self._moving: set[str] = set()
+        self._upright: set[str] = set()
 
     def add(self, message: Any, static: bool = False) -> None:
         """Take a tf2_msgs/TFMessage."""
@@ -51,6 +55,10 @@ class TfTree:
             elif len(samples) > 1 and samples[-2][0] < stamp < samples[-1][0] - JUMP_SECONDS:
                 samples.pop()  # a wrong, future stamp would shut out all that follow
             self._parents[child] = parent
+            if static:
+                self._upright.update(name for name in (parent, child) if name.endswith(_UPRIGHT))
+            else:
+                self._moving.add(child)
             if not samples or stamp > samples[-1][0]:
                 samples.append((stamp, link.transform))
 
@@ -59,16 +67,30 @@ class TfTree:
 
     def lookup(self, target: str, source: str, stamp: float = np.inf) -> Transform | None:
         """`target_T_source`, or None if no chain of usable transforms joins the two."""
-        up, down = self._ancestry(frame_name(target)), self._ancestry(frame_name(source))
-        common = next((frame for frame in up if frame in down), None)
-        if common is None:
+        if not (chains := self._chains(target, source)):
             return None
         try:
-            common_T_target = self._chain(up[: up.index(common)], stamp)
-            common_T_source = self._chain(down[: down.index(common)], stamp)
+            common_T_target, common_T_source = (self._product(chain, stamp) for chain in chains)
         except InputError:
             return None
         return np.linalg.inv(common_T_target) @ common_T_source
+
+    def up(self, body: str) -> Vector | None:
+        """The way up in a frame that is upright, or is fixed to one. A joint would change it."""
+        if body.endswith(_UPRIGHT):
+            return 0.0, 0.0, 1.0
+        for frame in sorted(self._upright):
+            chains = self._chains(body, frame)
+            fixed = chains and self._moving.isdisjoint(chains[0] + chains[1])
+            if fixed and (body_T_upright := self.lookup(body, frame)) is not None:
+                return tuple(body_T_upright[:3, 2].round(9).tolist())
+        return None
+
+    def _chains(self, first: str, second: str) -> list[list[str]]:
+        """From each of two frames up to, but without, their common ancestor; empty if none."""
+        lines = self._ancestry(frame_name(first)), self._ancestry(frame_name(second))
+        common = next((frame for frame in lines[0] if frame in lines[1]), None)
+        return [] if common is None else [line[: line.index(common)] for line in lines]
 
     def _ancestry(self, frame: str) -> list[str]:
         line = {frame: None}
@@ -76,7 +98,7 @@ class TfTree:
             line[frame] = None
         return list(line)
 
-    def _chain(self, frames: list[str], stamp: float) -> Transform:
+    def _product(self, frames: list[str], stamp: float) -> Transform:
         total = np.eye(4)
         for frame in frames:
             total = self._parent_T_child(frame, stamp) @ total

@@ -8,7 +8,7 @@ from dcsam_ros.arrays import Array
 from dcsam_ros.io.maps import MAP_FILE, write_map
 from dcsam_ros.io.report.attempts import Attempts
 from dcsam_ros.io.report.outputs import write_keyframes, write_outputs
-from dcsam_ros.slam import SemanticSlam
+from dcsam_ros.slam.estimator import Estimator
 
 
 def run_folder(out: Path, earlier_runs: int) -> Path:
@@ -19,15 +19,15 @@ class EndedRun:
     """Finishes a run, and holds all that the estimator can still give of it."""
 
     def __init__(
-        self, slam: SemanticSlam, drops: Counter[str], detection_count: int, attempt: Attempts
+        self, slam: Estimator, counts: Counter[str], detection_count: int, attempt: Attempts
     ) -> None:
-        """`drops` counts the input that never reached the estimator."""
+        """`counts` are those made before the estimator, such as of dropped input."""
         self.result = attempt(slam.finish)
         self._saved = attempt(slam.snapshot)
         self._unfinished = None if self.result else attempt(slam.map)
         self._detection_count = detection_count
         if self.result:
-            self.result.counts.update(drops + Counter(self.result.counts))
+            self.result.counts.update(counts + Counter(self.result.counts))
 
     def write(self, folder: Path, truth: Array | None, attempt: Attempts) -> dict[str, Any] | None:
         """Return the summary, if there is a result and all of it was written."""

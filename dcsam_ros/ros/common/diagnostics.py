@@ -28,7 +28,7 @@ class Monitor:
 
     def __init__(self, node: Node, when_idle: Callable[[Callable[[], None]], None] = call) -> None:
         """`when_idle` runs its argument once the work that callbacks have queued is done."""
-        self.counts: Counter[str] = Counter()  # of this node's drops, by reason
+        self.counts: Counter[str] = Counter()  # of this node's drops and other faults
         self.metrics: dict[str, object] = {}  # shown as they are
         self.stamp = 0.0  # of the newest data
         self.progress = Progress(node)

@@ -24,10 +24,10 @@ from dcsam_ros.ros.common.runtime import ignore_signals
 from dcsam_ros.ros.estimator.map_publisher import MapPublisher
 from dcsam_ros.ros.estimator.protocol import (
     Command,
+    Configure,
     EndRun,
     InitialPose,
     Load,
-    Move,
     Outcome,
     Report,
     Request,
@@ -36,8 +36,9 @@ from dcsam_ros.ros.estimator.protocol import (
 )
 from dcsam_ros.ros.estimator.run_writer import RunWriter
 from dcsam_ros.ros.msgs import conversion
-from dcsam_ros.slam import SavedMap, SemanticMap, SemanticSlam
-from dcsam_ros.slam.core.geometry import inverse
+from dcsam_ros.slam import SavedMap, SemanticMap
+from dcsam_ros.slam.estimator import Estimator
+from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 from dcsam_ros.slam.map.serialization import as_loaded
 
 TASK_SHARE = 0.1  # of the time, at most, goes into each of publishing and saving
@@ -83,7 +84,7 @@ class EstimatorProcess(logging.Handler):
         try:
             self._answer()
         finally:
-            if self._move or self._writer.unwritten:
+            if self._sample or self._writer.unwritten:
                 self._end_run(EndRun(keep=True, last=True))
 
     def _answer(self) -> None:
@@ -108,8 +109,8 @@ class EstimatorProcess(logging.Handler):
 
     def _start_run(self) -> None:
         self._base = self._loaded
-        self._slam = SemanticSlam(self._config, self._base, self._settings.localize)
-        self._move: Move | None = None
+        self._slam = Estimator(self._config, self._base, self._settings.localize)
+        self._sample: OdometrySample | None = None  # the run's newest
         self._origin: Transform | None = None  # lays the uncorrected odometry onto the map
         self._odometry: list[Array] = []  # a position for each correction
         self._drawing.wanted = self._saving.wanted = False
@@ -127,11 +128,13 @@ class EstimatorProcess(logging.Handler):
     def _handle(self, request: Request) -> None:
         slam, before = self._slam, self._slam.correction
         match request:
-            case Move(odometry):
-                slam.add_odometry(odometry.stamp, odometry.odom_T_body, odometry.step_covariance)
-                self._move = request
-            case DetectionEvent(stamp, detections, camera, body_T_sensor):
-                slam.add_detections(stamp, detections, camera, body_T_sensor)
+            case OdometrySample():
+                slam.add_sample(request)
+                self._sample = request
+            case DetectionEvent(stamp, detections, camera, body_T_sensor, sensor=sensor):
+                slam.add_detections(stamp, detections, camera, body_T_sensor, sensor)
+            case Configure(changes):
+                slam.configure(changes)
             case InitialPose():
                 slam.set_pose(self._at_ground(request), request.covariance)
             case _:
@@ -153,14 +156,13 @@ class EstimatorProcess(logging.Handler):
                 return self._end_run(command)
 
     def _on_correction(self) -> None:
-        assert self._slam.correction and self._move
-        smooth_T_odom, odom_T_body = self._move.smooth_T_odom, self._move.odometry.odom_T_body
-        self._report.correction = correction = self._slam.correction.rebased(inverse(smooth_T_odom))
+        assert self._slam.correction and self._sample
+        self._report.correction = correction = self._slam.correction
         if not correction.localized:
             return
         if self._origin is None:
             self._origin = correction.world_T_odom
-        self._odometry.append((self._origin @ smooth_T_odom @ odom_T_body)[:3, 3])
+        self._odometry.append((self._origin @ self._sample.odom_T_body)[:3, 3])
         self._drawing.wanted = True
         self._saving.wanted = bool(self._writer.folder) and not self._settings.localize
 
@@ -177,7 +179,7 @@ class EstimatorProcess(logging.Handler):
     def _load(self, path: Path) -> str:
         saved = read_map(path.expanduser())
         try:
-            SemanticSlam(self._config, saved, self._settings.localize)
+            Estimator(self._config, saved, self._settings.localize)
         except ConfigError as error:
             raise ConfigError(f"{path}: {error}") from None
         self._loaded = saved
@@ -191,7 +193,7 @@ class EstimatorProcess(logging.Handler):
 
     def _end_run(self, request: EndRun) -> Outcome:
         outcomes = []
-        if request.keep and self._move:
+        if request.keep and self._sample:
             outcomes.append(self._finish_run(request))
         if outcomes or self._writer.has_saved:  # the next run must not save over this one
             self._writer.next_run()

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dcsam_ros.arrays import Array, Transform
-from dcsam_ros.io.events import DetectionEvent, OdometryEvent
+from dcsam_ros.io.events import DetectionEvent
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.slam import Config, Correction
+from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,11 @@ class Setup:
     topics: dict[str, str]  # the map's, after remapping
 
 
-@dataclass(frozen=True, eq=False)
-class Move:
-    """Odometry as it came. Corrections go back in the node's frame without jumps."""
+@dataclass(frozen=True)
+class Configure:
+    """Change settings for the rest of the run."""
 
-    odometry: OdometryEvent
-    smooth_T_odom: Transform
+    changes: dict[str, object]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +58,11 @@ class EndRun:
     keep: bool
     last: bool  # there will be no further chance to write it
     detection_count: int = 0
-    node_counts: Counter[str] = field(default_factory=Counter)  # what the node dropped
+    node_counts: Counter[str] = field(default_factory=Counter)  # drops, jumps and gaps
 
 
 Command = Save | Load | EndRun  # each has an `Outcome`
-Request = Move | DetectionEvent | InitialPose | Command
+Request = OdometrySample | DetectionEvent | InitialPose | Configure | Command
 
 
 class Outcome(NamedTuple):

@@ -48,7 +48,7 @@ class PlayerNode(Node):
         self._stamp, self._due = math.inf, -math.inf
 
     def play(self, source: Source) -> None:
-        encoder, frames = EventEncoder(source.optical_axes), 0
+        encoder, frames = EventEncoder(source.optical_axes, source.up), 0
         for event in source:
             messages = [(topic, build(draft)) for topic, draft in encoder.messages(event)]
             batch = [(self._output(topic, message), message) for topic, message in messages]
@@ -63,6 +63,8 @@ class PlayerNode(Node):
                 publisher.publish(message)
                 stamp = seconds(message) if hasattr(message, "header") else 0.0
                 self._pipeline.outputs[publisher] = stamp
+                if publisher.topic_name == "/tf_static":  # topics do not arrive in order
+                    self._wait(self._pipeline.behind, STALL_SECONDS)
 
     def finish(self) -> None:
         """Wait until every message has been used, then have the SLAM node write its results."""
@@ -81,7 +83,7 @@ class PlayerNode(Node):
     def _output(self, topic: str, message: Any) -> Publisher:
         """Only the topics that the data has are advertised, as nodes take them as a promise."""
         if topic not in self._outputs:
-            qos = latched() if topic == "/tf_static" else 10 if hasattr(message, "data") else 100
+            qos = latched(100) if topic == "/tf_static" else 10 if hasattr(message, "data") else 100
             self._outputs[topic] = self.create_publisher(type(message), topic, qos)
             self._pipeline.outputs[self._outputs[topic]] = NEVER
             self._wait(self._pipeline.unconnected)

@@ -21,7 +21,7 @@ from dcsam_ros.io.msgs.decode import (
     seconds,
 )
 from dcsam_ros.io.msgs.images import decode_depth
-from dcsam_ros.io.msgs.tf_tree import TfTree, unjoined_warning
+from dcsam_ros.io.msgs.tf_tree import TfTree, frame_name, unjoined_warning
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.perception import ObjectLocator
 from dcsam_ros.ros.common.diagnostics import Monitor
@@ -32,7 +32,6 @@ from dcsam_ros.slam import Camera, Detection
 # Topics do not arrive in step, so detections wait this long for what belongs to them.
 PATIENCE_SECONDS = 2.0
 DEPTH_SECONDS = 0.5  # of data; any longer, and they would come too late for their update
-AHEAD_SECONDS = 1.0  # of data ahead of the odometry, beyond which a stamp may be wrong
 MAX_WAITING = 200
 _TOPICS = {"detections": Detection2DArray, "detections_3d": Detection3DArray}
 
@@ -118,10 +117,6 @@ class DetectionInput:
         for name, count in dropped.items():
             self._monitor.drop(name.removeprefix("dropped: "), count=count)
         item = _Waiting(message, detections)
-        plausible = max(item.stamp, self._monitor.stamp) + AHEAD_SECONDS
-        while self._waiting and self._waiting[-1].stamp > plausible:
-            self._waiting.pop()  # as the last ones before a bag loops
-            self._monitor.drop("detections stamped in the future")
         item.depth_expected = item.needs_camera and self._depth.connected
         self._waiting.append(item)
         if item.depth_expected:
@@ -139,10 +134,9 @@ class DetectionInput:
             self.release()
 
     def _complete(self, item: _Waiting) -> bool:
-        age = self._monitor.stamp - item.stamp
-        if self.body_frame is None or age < -AHEAD_SECONDS:
+        if self.body_frame is None:
             return False
-        if item.depth_expected and age < DEPTH_SECONDS:
+        if item.depth_expected and self._monitor.stamp - item.stamp < DEPTH_SECONDS:
             return False
         if item.needs_camera and self._camera is None:
             return False
@@ -150,7 +144,7 @@ class DetectionInput:
 
     def _sensor_frame(self, item: _Waiting) -> str:
         default = self._camera_frame if isinstance(item.message, Detection2DArray) else ""
-        return detection_frame(item.message) or default
+        return frame_name(detection_frame(item.message) or default)
 
     def _body_T_sensor(self, item: _Waiting) -> Transform | None:
         sensor = self._sensor_frame(item)
@@ -171,8 +165,9 @@ class DetectionInput:
             return
         if camera and (warning := oversize_warning(item.detections, camera)):
             self._monitor.warn("oversize", warning)
-        if (body_T_sensor := self._body_T_sensor(item)) is None:
-            self._unjoined.add(sensor := self._sensor_frame(item))
+        sensor, body_T_sensor = self._sensor_frame(item), self._body_T_sensor(item)
+        if body_T_sensor is None:
+            self._unjoined.add(sensor)
             self._monitor.warn("mounting", unjoined_warning(self.body_frame, sensor))
         detections = item.detections
         if item.depth is not None and camera:
@@ -180,4 +175,4 @@ class DetectionInput:
                 detections = self._locator.from_depth(detections, camera, decode_depth(item.depth))
             except InputError as error:
                 self._monitor.drop("unusable depth", f"{self._depth.name}: {error}")
-        self._accept(DetectionEvent(item.stamp, detections, camera, body_T_sensor))
+        self._accept(DetectionEvent(item.stamp, detections, camera, body_T_sensor, sensor=sensor))

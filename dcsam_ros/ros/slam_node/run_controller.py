@@ -11,7 +11,7 @@ from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 from dcsam_ros.errors import ConfigError
-from dcsam_ros.io.events import DetectionEvent
+from dcsam_ros.io.events import DetectionEvent, OdometryEvent
 from dcsam_ros.io.msgs.decode import decode_odometry, decode_pose, seconds
 from dcsam_ros.io.msgs.stamp_order import Jump, StampOrder
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
@@ -19,14 +19,15 @@ from dcsam_ros.ros.common.diagnostics import Monitor
 from dcsam_ros.ros.common.runtime import every
 from dcsam_ros.ros.common.subscriptions import latched
 from dcsam_ros.ros.common.tf import Transforms
-from dcsam_ros.ros.estimator.protocol import Command, EndRun, Load, Move, Outcome, Report, Save
+from dcsam_ros.ros.estimator.protocol import Command, Configure, EndRun, Load, Outcome, Report, Save
 from dcsam_ros.ros.msgs import conversion
 from dcsam_ros.ros.slam_node.detection_input import DetectionInput
 from dcsam_ros.ros.slam_node.estimator_client import EstimatorClient
 from dcsam_ros.ros.slam_node.initial_pose import decode_initial_pose
-from dcsam_ros.ros.slam_node.odometry_feed import OdometryFeed
 from dcsam_ros.ros.slam_node.pose_publisher import PosePublisher
 from dcsam_ros.slam import Config
+from dcsam_ros.slam.frontend.jump_filter import OdometryJumpFilter
+from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 
 _SEARCHING = "not yet localised in the saved map; drive on, or send an initial pose"
 _PAUSED = "paused: detections are ignored"
@@ -42,14 +43,14 @@ class RunController:
     def __init__(self, node: Node, config: Config, settings: SlamNodeSettings) -> None:
         if settings.localize and not settings.map:
             raise ConfigError("localize needs a saved map: give one with the parameter 'map'")
-        self._settings, self._logger = settings, node.get_logger()
+        self._config, self._settings, self._logger = config, settings, node.get_logger()
         self._estimator = EstimatorClient(node, config, settings, self._on_report)
         self._monitor = monitor = Monitor(node, self._estimator.when_idle)
         self._transforms = Transforms(node, monitor, settings.publish_tf)
         self._detections = DetectionInput(monitor, self._transforms.tree, settings, self._submit)
         every(node, 0.2, self._detections.release)
         frame, map_T_level = settings.map_frame, conversion.map_T_level(settings.optical_axes)
-        self._poses = PosePublisher(node, monitor, self._transforms, config, frame)
+        self._poses = PosePublisher(node, self._transforms, config, frame)
         level = conversion.transform(Header(frame_id=frame), f"{frame}_level", map_T_level)
         node.create_publisher(TFMessage, "/tf_static", latched()).publish(level)
 
@@ -100,7 +101,9 @@ class RunController:
         self._estimator.close()
 
     def _start_run(self) -> None:
-        self._feed = OdometryFeed(self._submit)
+        self._jump_filter = OdometryJumpFilter(self._config)
+        self._previous_stamp: float | None = None
+        self._knows_up = any(self._config.odometry.up)
         self._counts_before = self._monitor.counts.copy()
         self._detections.restart()
         self._poses.restart(searching=self._has_map)
@@ -118,25 +121,41 @@ class RunController:
         self._order.add(seconds(message), message)
 
     def _add_odometry(self, message: Odometry) -> None:
-        event = decode_odometry(message, self._feed.stamp)
-        self._feed.offer(self._poses.publish(message.header, event))
-        self._monitor.stamp = event.stamp
+        event = decode_odometry(message, self._previous_stamp)
+        sample = self._without_jumps(event)
+        self._poses.publish(message.header, sample, self._jump_filter.smooth_T_odom)
+        if not self._knows_up and (up := self._transforms.tree.up(message.child_frame_id)):
+            self._knows_up = True
+            self._estimator.submit(Configure({"odometry.up": up}))
+        self._submit(sample)
+        self._monitor.stamp = self._previous_stamp = event.stamp
         self._detections.body_frame = message.child_frame_id
         self._detections.release()
+
+    def _without_jumps(self, event: OdometryEvent) -> OdometrySample:
+        jump_filter = self._jump_filter
+        jumps, gaps = jump_filter.jumps, jump_filter.gaps
+        sample = jump_filter.filter(event.stamp, event.odom_T_body, event.step_covariance)
+        if jump_filter.gaps > gaps:
+            self._monitor.counts["odometry gaps"] += 1
+        if jump_filter.jumps > jumps:
+            self._monitor.counts["odometry jumps"] += 1
+            text = f"the odometry jumped at {event.stamp:.3f} s; that is not taken as motion"
+            self._monitor.warn("odometry jump", text)
+        return sample
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         self._estimator.submit(decode_initial_pose(message, self._settings))
 
-    def _submit(self, event: Move | DetectionEvent) -> bool:
+    def _submit(self, event: OdometrySample | DetectionEvent) -> None:
         """In overload, detections go first: odometry is cheap, and holds the graph together."""
-        kind, share = ("odometry", 4) if isinstance(event, Move) else ("detections", 1)
+        kind, share = ("odometry", 4) if isinstance(event, OdometrySample) else ("detections", 1)
         self._monitor.metrics["backlog"] = backlog = self._estimator.backlog
         if backlog >= share * self._settings.max_backlog:
             text = f"{kind}, because the estimator is {backlog} messages behind"
             self._monitor.drop(f"{kind} shed in overload", text)
-            return False
-        self._estimator.submit(event)
-        return True
+        else:
+            self._estimator.submit(event)
 
     def _command(self, command: Command) -> Future:
         self._commands.append((command, future := Future()))
