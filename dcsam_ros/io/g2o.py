@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, rigid_transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.files.atomic import write_text
 from dcsam_ros.io.files.text import is_number, line_error, parse_numbers, read_lines, split_fields
@@ -157,10 +157,7 @@ def _matrices(rows: list[list[float]]) -> Array:
     numbers = np.array(rows)
     if not rows or numbers.shape[1] == 3:
         return rigid.planar_poses(numbers.reshape(-1, 3))
-    poses = np.tile(np.eye(4), (len(rows), 1, 1))
-    poses[:, :3, :3] = Rotation.from_quat(numbers[:, 3:]).as_matrix()
-    poses[:, :3, 3] = numbers[:, :3]
-    return poses
+    return rigid_transform(Rotation.from_quat(numbers[:, 3:]).as_matrix(), numbers[:, :3])
 
 
 def _numbers(poses: Array) -> Array:

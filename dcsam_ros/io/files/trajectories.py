@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, rigid_transform
 from dcsam_ros.io.files.atomic import write_text
 from dcsam_ros.io.files.text import format_numbers, line_error, read_numbers, read_text
 
@@ -19,11 +19,10 @@ _MAX_USUAL_STEP_SECONDS = 1e4
 def read_poses(path: str | Path) -> tuple[Array | None, Array]:
     """Return the stamps (None for KITTI rows) and N x 4 x 4 poses. TUM rows are put in order."""
     rows, lines = read_numbers(path, (_TUM_COLUMNS, _KITTI_COLUMNS))
-    poses = np.tile(np.eye(4), (len(rows), 1, 1))
     stamps = None
     if rows.shape[1] == _KITTI_COLUMNS:
-        poses[:, :3] = rows.reshape(-1, 3, 4)
-        poses[:, :3, :3] = _nearest_rotations(path, lines, poses[:, :3, :3])
+        blocks = rows.reshape(-1, 3, 4)
+        poses = rigid_transform(_nearest_rotations(path, lines, blocks[..., :3]), blocks[..., 3])
     else:
         _check_quaternion_order(path, lines[0])
         order = np.argsort(rows[:, 0], kind="stable")
@@ -31,8 +30,7 @@ def read_poses(path: str | Path) -> tuple[Array | None, Array]:
         stamps = check_stamps(path, lines, rows[:, 0])
         length = np.linalg.norm(rows[:, 4:].clip(-2, 2), axis=1)
         _refuse(path, lines, abs(length - 1) > _ROUNDING, "the quaternion's length is not 1")
-        poses[:, :3, :3] = Rotation.from_quat(rows[:, 4:]).as_matrix()
-        poses[:, :3, 3] = rows[:, 1:4]
+        poses = rigid_transform(Rotation.from_quat(rows[:, 4:]).as_matrix(), rows[:, 1:4])
     too_far = abs(poses[:, :3, 3]).max(axis=1) > _MAX_METRES
     _refuse(path, lines, too_far, f"the position is beyond {_MAX_METRES:g} m")
     return stamps, poses

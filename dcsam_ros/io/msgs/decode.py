@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.arrays import Array, Transform, rigid_transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.events import OdometryEvent
 from dcsam_ros.slam.inputs import MAX_DETECTIONS, Camera, Detection
@@ -41,9 +41,7 @@ def pose_matrix(position: Sequence[float], quaternion: Sequence[float]) -> Trans
         raise InputError("the pose is not finite")
     if math.hypot(*quaternion) < 1e-6:
         raise InputError("the pose's quaternion is zero")
-    matrix = np.eye(4)
-    matrix[:3, :3], matrix[:3, 3] = Rotation.from_quat(quaternion).as_matrix(), position
-    return matrix
+    return rigid_transform(Rotation.from_quat(quaternion).as_matrix(), position)
 
 
 def decode_pose(pose: Any) -> Transform:

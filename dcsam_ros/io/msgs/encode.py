@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.arrays import Array, Transform, rigid_transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, StereoEvent, Vector
 from dcsam_ros.io.files.kitti_calibration import projection_matrix
@@ -156,10 +156,8 @@ def transform(parent: Any, child: str, parent_T_child: Transform) -> Draft:
 
 def _upright(up: Vector) -> Transform:
     """A frame at the body's origin whose z is up."""
-    body_T_upright = np.eye(4)
     across = null_space([up])[:, 0]
-    body_T_upright[:3, :3] = np.transpose([across, np.cross(up, across), up])
-    return body_T_upright
+    return rigid_transform(np.transpose([across, np.cross(up, across), up]), np.zeros(3))
 
 
 def _header(stamp: float, frame: str) -> Fields:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Transform
+from dcsam_ros.arrays import Transform, rigid_transform
 from dcsam_ros.errors import ConfigError
 from dcsam_ros.io.bag.topic_selection import Topics
 from dcsam_ros.io.files.text import split_fields
@@ -46,16 +46,13 @@ class SlamNodeSettings(Settings):
     def body_T_sensor(self) -> Transform | None:
         if not self.mounting:
             return None
-        matrix = np.eye(4)
         try:
             numbers = np.asarray_chkfinite(split_fields(self.mounting), dtype=float)
-            matrix[:3, :3] = Rotation.from_quat(numbers[3:]).as_matrix()
+            return rigid_transform(Rotation.from_quat(numbers[3:]).as_matrix(), numbers[:3])
         except ValueError:
             raise ConfigError(
                 f"mounting must be 'x y z qx qy qz qw', not {self.mounting!r}"
             ) from None
-        matrix[:3, 3] = numbers[:3]
-        return matrix
 
 
 @dataclass(frozen=True)

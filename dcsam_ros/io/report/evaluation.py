@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
-from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.arrays import Array, Transform, rigid_transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.files.trajectories import read_poses
 
@@ -47,10 +47,9 @@ class TruthFile:
 
 def _interpolate(stamps: Array, poses: Array, wanted: Array) -> Array:
     wanted = wanted.clip(stamps[0], stamps[-1])
-    result = np.tile(np.eye(4), (len(wanted), 1, 1))
-    result[:, :3, :3] = Slerp(stamps, Rotation.from_matrix(poses[:, :3, :3]))(wanted).as_matrix()
-    result[:, :3, 3] = np.transpose([np.interp(wanted, stamps, x) for x in poses[:, :3, 3].T])
-    return result
+    rotations = Slerp(stamps, Rotation.from_matrix(poses[:, :3, :3]))(wanted).as_matrix()
+    positions = np.transpose([np.interp(wanted, stamps, x) for x in poses[:, :3, 3].T])
+    return rigid_transform(rotations, positions)
 
 
 def rigid_fit(poses: Array, onto: Array) -> Transform:
@@ -59,10 +58,8 @@ def rigid_fit(poses: Array, onto: Array) -> Transform:
     known = np.isfinite(source + target).all(axis=1)
     source, target = source[known], target[known]
     u, _, vt = np.linalg.svd((target - target.mean(0)).T @ (source - source.mean(0)))
-    fit = np.eye(4)
-    fit[:3, :3] = u @ np.diag([1, 1, np.linalg.det(u @ vt)]) @ vt
-    fit[:3, 3] = target.mean(0) - fit[:3, :3] @ source.mean(0)
-    return fit
+    rotation = u @ np.diag([1, 1, np.linalg.det(u @ vt)]) @ vt
+    return rigid_transform(rotation, target.mean(0) - rotation @ source.mean(0))
 
 
 def trajectory_error(poses: Array, truth: Array) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from geometry_msgs.msg import Vector3
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, rigid_transform
 from dcsam_ros.ros.msgs.cache import PerLandmark, thinned
 from dcsam_ros.ros.msgs.conversion import point, pose
 from dcsam_ros.slam.results import Landmark, SemanticMap
@@ -89,9 +89,7 @@ class MarkerPainter:
 
     def _ellipsoid(self, landmark: Landmark) -> Marker:
         variances, axes = np.linalg.eigh(landmark.covariance)
-        placed = np.eye(4)
-        placed[:3, :3] = axes * np.sign(np.linalg.det(axes))
-        placed[:3, 3] = landmark.position
+        placed = rigid_transform(axes * np.sign(np.linalg.det(axes)), landmark.position)
         x, y, z = (2 * SIGMAS_95 * np.sqrt(variances.clip(1e-12))).tolist()
         return Marker(
             ns="covariance",
