@@ -16,3 +16,11 @@ def rigid_transform(rotation: Array, translation: ArrayLike) -> Transform:
     matrix = np.zeros((*rotation.shape[:-2], 4, 4))
     matrix[..., :3, :3], matrix[..., :3, 3], matrix[..., 3, 3] = rotation, translation, 1
     return matrix
+
+
+def symmetric(upper: Array, size: int) -> Array:
+    """The matrix that has this upper triangle, row by row, or a stack of them."""
+    rows, columns = np.triu_indices(size)
+    matrix = np.empty((*upper.shape[:-1], size, size))
+    matrix[..., rows, columns] = matrix[..., columns, rows] = upper
+    return matrix

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dcsam_ros.io.files.atomic import write_text
+from dcsam_ros.io.files.csv_tables import write_table
 from dcsam_ros.io.g2o import read_g2o, write_g2o
 from dcsam_ros.problems import optimize_pose_graph
 
@@ -28,14 +28,12 @@ def run(args: argparse.Namespace) -> None:
     result = optimize_pose_graph(graph)
     write_g2o(result.graph, args.out)
 
-    closures, rows = np.flatnonzero(~graph.is_odometry), ["from,to,kept,inlier_probability"]
+    closures, rows = np.flatnonzero(~graph.is_odometry), []
     for edge in closures:
-        first, second = (graph.ids[vertex] for vertex in graph.ends[edge])
-        rows.append(
-            f"{first},{second},{int(result.kept[edge])},{result.inlier_probabilities[edge]:.4f}"
-        )
+        ends = (graph.ids[vertex] for vertex in graph.ends[edge])
+        rows.append([*ends, int(result.kept[edge]), f"{result.inlier_probabilities[edge]:.4f}"])
     report = args.closures or args.out.with_suffix(".closures.csv")
-    write_text(report, "\n".join(rows) + "\n")
+    write_table(report, ["from", "to", "kept", "inlier_probability"], rows)
     print(
         f"{len(graph.ids)} poses, {len(graph.ends)} edges; "
         f"kept {result.kept[closures].sum()} of {len(closures)} loop closures; "

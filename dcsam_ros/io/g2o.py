@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array, rigid_transform
+from dcsam_ros.arrays import Array, rigid_transform, symmetric
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.files.atomic import write_text
 from dcsam_ros.io.files.text import is_number, line_error, parse_numbers, read_lines, split_fields
@@ -170,9 +170,7 @@ def _numbers(poses: Array) -> Array:
 
 def _information(edges: _Records, path: str | Path) -> Array:
     size = 3 if len(edges.poses[0]) == 3 else 6
-    rows, columns = np.triu_indices(size)
-    matrices = np.zeros((len(edges.lines), size, size))
-    matrices[:, rows, columns] = matrices[:, columns, rows] = edges.triangles
+    matrices = symmetric(np.array(edges.triangles), size)
     eigenvalues = np.linalg.eigvalsh(matrices)
     if (bad := eigenvalues[:, 0] <= np.maximum(1e-15 * eigenvalues[:, -1], 1 / _LARGEST)).any():
         line = edges.lines[bad.argmax()]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, symmetric
 from dcsam_ros.errors import InputError, about
 from dcsam_ros.io.files.atomic import make_folder, write_text
 from dcsam_ros.io.files.csv_tables import Table, read_table, write_table
@@ -132,7 +132,7 @@ def _read_detections(path: Path, frame_count: int) -> list[list[Detection]]:
             cause = f"frame {frame:.0f} has too many detections; the limit is {MAX_DETECTIONS}"
             raise table.error(row, cause)
         corners = None if box is None else tuple(box.tolist())
-        covariance = None if spread is None else _symmetric(spread, 3)
+        covariance = None if spread is None else symmetric(spread, 3)
         try:
             detection = Detection(name, confidence, position, corners, covariance, id=row)
         except InputError as error:
@@ -156,18 +156,11 @@ def _read_covariances(path: Path, count: int) -> Array:
     rows, lines = read_numbers(path, (21,))
     if len(rows) != count:
         raise InputError(f"{path}: there are {len(rows)} covariances for {count} poses")
-    matrices = _symmetric(rows, 6)
+    matrices = symmetric(rows, 6)
     eigenvalues = np.linalg.eigvalsh(matrices)
     for row in np.flatnonzero(eigenvalues[:, 0] < -1e-9 * abs(eigenvalues[:, -1])):
         raise line_error(path, lines[row], "this covariance is not positive semidefinite")
     return matrices
-
-
-def _symmetric(upper: Array, size: int) -> Array:
-    rows, columns = np.triu_indices(size)
-    matrix = np.empty((*upper.shape[:-1], size, size))
-    matrix[..., rows, columns] = matrix[..., columns, rows] = upper
-    return matrix
 
 
 def _write_detections(path: Path, frames: list[list[Detection]]) -> None:
