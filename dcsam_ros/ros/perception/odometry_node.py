@@ -11,7 +11,7 @@ from dcsam_ros.io.events import OdometryEvent
 from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.params.node_settings import OdometryNodeSettings
 from dcsam_ros.io.params.presets import ODOMETRY_NODE
-from dcsam_ros.perception import OdometrySettings, StereoCamera, StereoOdometry
+from dcsam_ros.perception import OdometrySettings, StereoOdometry
 from dcsam_ros.ros.common.diagnostics import Monitor
 from dcsam_ros.ros.common.flow_control import NEVER
 from dcsam_ros.ros.common.parameters import NODE_OPTIONS, declare_from_file
@@ -41,7 +41,7 @@ class OdometryNode(Node):
         )
 
     def _restart(self) -> None:
-        self._stereo: StereoCamera | None = None
+        self._odometry: StereoOdometry | None = None
         self._previous: OdometryEvent | None = None
         self._odom_T_start = np.eye(4)
 
@@ -54,11 +54,9 @@ class OdometryNode(Node):
             self._monitor.drop("images without a mounting", text)
             return
         assert frame.stereo
-        if frame.stereo != self._stereo:  # with a new calibration, go on from the last pose
-            self._stereo, self._odometry = (
-                frame.stereo,
-                StereoOdometry(frame.stereo, self._tracking),
-            )
+        if self._odometry is None or frame.stereo != self._odometry.stereo:
+            # With a new calibration, go on from the last pose.
+            self._odometry = StereoOdometry(frame.stereo, self._tracking)
             last = self._previous.odom_T_body if self._previous else np.eye(4)
             self._odom_T_start = last @ base_T_camera
 
