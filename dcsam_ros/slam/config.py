@@ -1,11 +1,19 @@
 """The estimator's settings. The defaults are the `kitti` preset."""
 
+import math
 from dataclasses import dataclass, field
 
 from dcsam_ros.errors import ConfigError
 from dcsam_ros.settings import Settings, setting
 
 MAX_CLASSES = 1000
+EVERY_CLASS = "*"
+
+
+def _check_axes(group: Settings, *names: str) -> None:
+    for name in names:
+        if len(getattr(group, name)) != 3:
+            raise ConfigError(f"{name} needs three values, one for each axis")
 
 
 @dataclass(frozen=True)
@@ -52,17 +60,61 @@ class OdometryConfig(Settings):
         low=-1.0,
         high=1.0,
     )
+    rotation_jitter: float = setting(
+        0.0, "Further noise of a step's turn, as a share of its change from the step before."
+    )
+    translation_jitter: float = setting(0.0, "The same for each step's translation.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("rotation_sigma", "translation_sigma", "rotation_bias_sigma", "up"):
-            if len(getattr(self, name)) != 3:
-                raise ConfigError(f"{name} needs three values, one for each axis")
+        _check_axes(self, "rotation_sigma", "translation_sigma", "rotation_bias_sigma", "up")
+
+
+@dataclass(frozen=True)
+class CalibrationConfig(Settings):
+    turn_gain: float = setting(1.0, "Multiplies the odometry's turns.", positive=True)
+    drift: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0),
+        "Is added to the odometry's turns about body x, y, z, in radians per metre.",
+        low=-math.inf,
+    )
+    scale: float = setting(1.0, "Multiplies the odometry's distances.", positive=True)
+    mounting: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0),
+        "Turns the detector's rays: a rotation vector in the body frame, in radians.",
+        low=-math.pi,
+        high=math.pi,
+    )
+    range_scale: float = setting(1.0, "Multiplies the detector's ranges.", positive=True)
+    range_distortion: float = setting(
+        0.0,
+        "Lengthens a range by this share of 1 - cos of its angle from `view_axis`.",
+        low=-0.45,
+    )
+    view_axis: tuple[float, ...] = setting(
+        (1.0, 0.0, 0.0),
+        "The middle of the view, as a unit vector in the body frame.",
+        low=-1.0,
+        high=1.0,
+    )
+    time_offset: float = setting(
+        0.0,
+        "Seconds by which the odometry's stamps are later than the detector's.",
+        low=-5.0,
+        high=5.0,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_axes(self, "drift", "mounting", "view_axis")
 
 
 @dataclass(frozen=True)
 class ObjectConfig(Settings):
-    classes: tuple[str, ...] = setting(("car", "truck"), "The classes to map; others are ignored.")
+    classes: tuple[str, ...] = setting(
+        ("car", "truck"),
+        "The classes to map. With `learn`, `*` adds all that are seen, but people and animals.",
+    )
     heights: tuple[float, ...] = setting(
         (1.46, 2.4), "Each class's height in metres, which gives a box its range.", positive=True
     )
@@ -179,3 +231,5 @@ class Config(Settings):
     tracking: TrackingConfig = field(default_factory=TrackingConfig)
     association: AssociationConfig = field(default_factory=AssociationConfig)
     closure: ClosureConfig = field(default_factory=ClosureConfig)
+    calibration: CalibrationConfig = field(default_factory=CalibrationConfig)
+    learn: bool = setting(False, "Learn from the input each setting that is left at its default.")

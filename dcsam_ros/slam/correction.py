@@ -6,9 +6,10 @@ import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
-from dcsam_ros.slam.config import OdometryConfig
+from dcsam_ros.slam.config import CalibrationConfig, OdometryConfig
 from dcsam_ros.slam.core.geometry import inverse
 from dcsam_ros.slam.factors.odometry import step_covariance
+from dcsam_ros.slam.frontend.calibrator import calibrated_step
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 
 
@@ -22,10 +23,14 @@ class Correction:
     _odom_T_keyframe: Transform
     _covariance: Array
     _config: OdometryConfig
+    _calibration: CalibrationConfig | None = None
 
     def locate(self, odom_T_body: Transform) -> tuple[Transform, Array]:
         """Return `world_T_body` and its covariance: rotation first, in the body frame."""
         step = gtsam.Pose3(inverse(self._odom_T_keyframe) @ odom_T_body)
+        if self._calibration:
+            step = calibrated_step(step, self._calibration)
+            odom_T_body = self._odom_T_keyframe @ step.matrix()
         adjoint = step.inverse().AdjointMap()
         covariance = adjoint @ self._covariance @ adjoint.T + step_covariance(step, self._config)
         return self.world_T_odom @ odom_T_body, covariance
@@ -37,6 +42,11 @@ class Correction:
             world_T_odom=self.world_T_odom @ odom_T_other,
             _odom_T_keyframe=inverse(odom_T_other) @ self._odom_T_keyframe,
         )
+
+    def for_raw(self, odom_T_keyframe: Transform, calibration: CalibrationConfig) -> "Correction":
+        """The same correction, for the odometry as it was before this calibration."""
+        rebased = self.rebased(self._odom_T_keyframe @ inverse(odom_T_keyframe))
+        return replace(rebased, _calibration=calibration)
 
 
 def first_correction(sample: OdometrySample, config: OdometryConfig) -> Correction:

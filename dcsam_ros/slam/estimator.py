@@ -3,8 +3,9 @@
 import logging
 import math
 import time
+from bisect import bisect_left
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +17,9 @@ from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.geometry import inverse
 from dcsam_ros.slam.correction import Correction, first_correction
 from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
+from dcsam_ros.slam.frontend.calibrator import Calibrator, Input
 from dcsam_ros.slam.frontend.odometry_calibration import OdometryCalibration
-from dcsam_ros.slam.frontend.sensor_model import DetectionFrame, SensorModel, Sightings
+from dcsam_ros.slam.frontend.sensor_model import DetectionFrame, DetectorOutput, SensorModel
 from dcsam_ros.slam.frontend.synchronizer import InputSynchronizer, OdometrySample, Reading
 from dcsam_ros.slam.inputs import Camera, Detection, checked_covariance, checked_transform
 from dcsam_ros.slam.map.pose_graph import PoseGraph, SessionStart
@@ -25,7 +27,7 @@ from dcsam_ros.slam.map.saved_map import SavedMap
 from dcsam_ros.slam.results import Result, SemanticMap
 from dcsam_ros.slam.session import Session
 from dcsam_ros.slam.session_manager import SessionManager
-from dcsam_ros.slam.trajectory import corrected
+from dcsam_ros.slam.trajectory import corrected, resampled
 
 EARLY = 1e-3  # seconds; stamps jitter, so an update that is this early is on time
 # Keyframes whose data is given up after a fault, in each attempt to go on.
@@ -48,14 +50,14 @@ class Estimator:
         self.update_seconds: list[float] = []
 
         self._sensor_model = SensorModel(config, self.counts)
-        self._inputs = InputSynchronizer[Sightings | PoseMeasurement](
-            config.max_detection_delay, self.counts
-        )
+        self._inputs = InputSynchronizer[Any](config.max_detection_delay, self.counts)
+        self._calibrator = Calibrator(config, self.counts)
         self._calibration = OdometryCalibration()
         self._sessions = SessionManager(config, saved, localize)
         self._session: Session | None = None
         self._latest: Correction | None = None
-        self._samples: list[OdometrySample] = []
+        self._raw: list[OdometrySample] = []
+        self._samples: list[OdometrySample] = []  # the same, calibrated
         self._online: list[Transform] = []
         self._updated = -math.inf
 
@@ -73,6 +75,7 @@ class Estimator:
             if name in _FIXED_SETTINGS and new != old:
                 raise ConfigError(f"{name} cannot change during a run")
         self.config = self._sessions.config = config
+        self._calibrator.configure(config)
         self._sensor_model = SensorModel(config, self.counts)
         self._inputs.max_delay = config.max_detection_delay
         if self._session:
@@ -96,10 +99,8 @@ class Estimator:
         if body_T_sensor is not None:
             body_T_sensor = checked_transform(body_T_sensor, "the mounting")
         self._inputs.check_stamp(sensor, stamp)
-        sightings = self._sensor_model.sightings(detections, camera)
-        if body_T_sensor is not None:
-            sightings = sightings.moved(body_T_sensor)
-        self._inputs.add_reading(Reading(float(stamp), sensor, sightings, len(sightings)))
+        content = self._read(DetectorOutput(detections, camera, body_T_sensor))
+        self._inputs.add_reading(Reading(float(stamp), sensor, content, len(content)))
         self._process()
 
     def add_measurement(self, stamp: float, measurement: PoseMeasurement) -> None:
@@ -147,10 +148,11 @@ class Estimator:
         )
         stamps = np.array([sample.stamp for sample in self._samples])
         odometry = np.array([sample.odom_T_body for sample in self._samples])
+        trajectory = corrected(stamps, odometry, world.stamps[first:], world_T_odom)
         return Result(
             stamps=stamps,
-            odometry=odometry,
-            trajectory=corrected(stamps, odometry, world.stamps[first:], world_T_odom),
+            odometry=np.array([sample.odom_T_body for sample in self._raw]),
+            trajectory=resampled(stamps, trajectory, self.config.calibration.time_offset),
             online=np.array(self._online),
             map=world,
             associations=self._session.mapper.associations(),
@@ -159,8 +161,24 @@ class Estimator:
             localized_at=self._sessions.found_at,
         )
 
+    def _read(self, output: DetectorOutput) -> Sized:
+        """What waits in the synchroniser for a detector's frame."""
+        return self._sensor_model.in_body_frame(output)
+
     def _process(self, flush: bool = False) -> None:
         for sample, reading in self._inputs.ready(flush):
+            self._take(sample, reading)
+        if flush:
+            self._use(self._calibrator.flush())
+
+    def _take(self, sample: OdometrySample, reading: Reading[Any] | None) -> None:
+        """Take the next input in stamp order."""
+        if reading is None:
+            self._raw.append(sample)
+        self._use(self._calibrator.apply(sample, reading))
+
+    def _use(self, inputs: Iterable[Input]) -> None:
+        for sample, reading in inputs:
             session = self._session or self._begin(sample)
             if reading is None:
                 self._advance(session, sample)
@@ -224,5 +242,10 @@ class Estimator:
                 logger.warning("the graph could not be built again: %s", again)
 
     def _publish(self) -> None:
-        if self._latest:
-            self.correction = replace(self._latest, localized=self.localized)
+        if latest := self._latest:
+            if self._calibrator.is_active and self._raw:
+                row = bisect_left(
+                    self._raw, latest.stamp, hi=len(self._raw) - 1, key=lambda s: s.stamp
+                )
+                latest = latest.for_raw(self._raw[row].odom_T_body, self.config.calibration)
+            self.correction = replace(latest, localized=self.localized)

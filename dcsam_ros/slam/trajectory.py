@@ -1,7 +1,7 @@
 """The full-rate trajectory between the keyframes."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+from scipy.spatial.transform import Rotation, Slerp
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.core.geometry import inverse
@@ -20,3 +20,13 @@ def corrected(stamps: Array, odometry: Array, keyframe_stamps: Array, world_T_od
     difference[:, :3, :3] = Rotation.from_rotvec(fraction * turn).as_matrix()
     difference[:, :3, 3] *= fraction
     return early @ difference
+
+
+def resampled(stamps: Array, poses: Array, offset: float) -> Array:
+    """The poses `offset` seconds after each stamp. The ends are held."""
+    if not offset or len(stamps) < 2:
+        return poses
+    at, shifted = np.clip(stamps + offset, stamps[0], stamps[-1]), poses.copy()
+    shifted[:, :3, :3] = Slerp(stamps, Rotation.from_matrix(poses[:, :3, :3]))(at).as_matrix()
+    shifted[:, :3, 3] = np.transpose([np.interp(at, stamps, axis) for axis in poses[:, :3, 3].T])
+    return shifted

@@ -8,6 +8,7 @@ from dcsam_ros.arrays import Transform
 from dcsam_ros.ros.common.tf import Transforms
 from dcsam_ros.ros.msgs import conversion
 from dcsam_ros.slam import Config
+from dcsam_ros.slam.core.geometry import inverse
 from dcsam_ros.slam.correction import Correction, first_correction
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 
@@ -35,5 +36,5 @@ class PosePublisher:
         world = Header(stamp=header.stamp, frame_id=self._frame)
         located = correction.locate(sample.odom_T_body)
         self._publisher.publish(conversion.pose_with_covariance(world, *located))
-        map_T_odom = correction.world_T_odom @ smooth_T_odom
+        map_T_odom = located[0] @ inverse(sample.odom_T_body) @ smooth_T_odom
         self._transforms.publish(world, header.frame_id or "odom", map_T_odom)

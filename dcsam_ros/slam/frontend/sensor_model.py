@@ -21,6 +21,24 @@ BORDER_PIXELS = 3.0
 Point = Sequence[float]
 
 
+@dataclass(frozen=True, eq=False, slots=True)
+class DetectorOutput:
+    """One frame as it came, before any setting has touched it."""
+
+    detections: Sequence[Detection]
+    camera: Camera | None
+    body_T_sensor: Transform | None
+
+    def __post_init__(self) -> None:
+        if len(self) > MAX_DETECTIONS:
+            raise InputError(f"a frame has {len(self)} detections; the limit is {MAX_DETECTIONS}")
+        if self.camera is None and any(found.position is None for found in self.detections):
+            raise InputError("boxes without a position need the camera's calibration")
+
+    def __len__(self) -> int:
+        return len(self.detections)
+
+
 @dataclass(eq=False, slots=True)
 class Sightings:
     """The usable detections of one frame, with a row for each in all but `origin`."""
@@ -65,12 +83,12 @@ class SensorModel:
         self._classes = ClassModel(config.objects)
         self._counts = counts
 
+    def in_body_frame(self, output: DetectorOutput) -> Sightings:
+        sightings = self.sightings(output.detections, output.camera)
+        return sightings if output.body_T_sensor is None else sightings.moved(output.body_T_sensor)
+
     def sightings(self, detections: Sequence[Detection], camera: Camera | None) -> Sightings:
-        if (count := len(detections)) > MAX_DETECTIONS:
-            raise InputError(f"a frame has {count} detections; the limit is {MAX_DETECTIONS}")
-        if camera is None and any(detection.position is None for detection in detections):
-            raise InputError("boxes without a position need the camera's calibration")
-        self._counts["detections"] += count
+        self._counts["detections"] += len(detections)
         rows = []
         for detection in detections:
             outcome = self._located(detection, camera)

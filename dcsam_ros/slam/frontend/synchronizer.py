@@ -48,7 +48,7 @@ class InputSynchronizer(Generic[T]):
     def __init__(self, max_delay: float, counts: Counter[str]) -> None:
         self.max_delay = max_delay
         self.newest: OdometrySample | None = None
-        self._counts = counts
+        self.counts = counts
         self._history: deque[OdometrySample] = deque()
         self._samples: deque[OdometrySample] = deque()
         self._leap: OdometrySample | None = None  # waits for the next sample to confirm its stamp
@@ -57,7 +57,7 @@ class InputSynchronizer(Generic[T]):
 
     def add_sample(self, sample: OdometrySample) -> None:
         if self._leap and sample.stamp < self._leap.stamp:
-            self._counts["dropped: odometry stamp far ahead"] += 1
+            self.counts["dropped: odometry stamp far ahead"] += 1
             self._leap = None
         self._confirm_leap()
         check_order(
@@ -141,7 +141,7 @@ class InputSynchronizer(Generic[T]):
         return OdometrySample(stamp, pose.matrix(), covariance)
 
     def _drop(self, reading: Reading[T], reason: str = "no odometry at its stamp") -> None:
-        self._counts.update([f"dropped: {reason}"] * reading.size)
+        self.counts.update([f"dropped: {reason}"] * reading.size)
 
 
 def check_order(stream: str, stamp: float, previous: float) -> None:

@@ -1,0 +1,110 @@
+"""Takes the known steady errors out of the ordered input. Nothing behind it sees them."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TypeAlias
+
+import gtsam
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.config import CalibrationConfig, Config
+from dcsam_ros.slam.core.geometry import sizes
+from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
+from dcsam_ros.slam.frontend.sensor_model import Sightings
+from dcsam_ros.slam.frontend.synchronizer import InputSynchronizer, OdometrySample, Reading
+
+Content: TypeAlias = Sightings | PoseMeasurement
+Input: TypeAlias = tuple[OdometrySample, Reading[Content] | None]
+
+# Jitter compares steps of at least these seconds, so that it means the same at any higher rate.
+JITTER_SECONDS = 0.045
+MAX_STRETCH = 4.0  # of a step's duration, when it predicts the next
+
+
+class Calibrator:
+    """Dead-reckons a calibrated odometry, and finds each reading's pose in that."""
+
+    def __init__(self, config: Config, counts: Counter[str]) -> None:
+        #: False for as long as all input has passed unchanged.
+        self.is_active = False
+        self._output = InputSynchronizer[Content](0.0, counts)
+        self._last: tuple[gtsam.Pose3, gtsam.Pose3] | None = None  # raw, calibrated
+        self._reading_stamp = -math.inf
+        self._jitter = _Jitter()
+        self.configure(config)
+
+    def configure(self, config: Config) -> None:
+        self._config, noise = config.calibration, config.odometry
+        self._jitter.shares = np.repeat([noise.rotation_jitter, noise.translation_jitter], 3)
+        self._mounting = gtsam.Rot3.Expmap(np.array(self._config.mounting)).matrix()
+        self.is_active |= self._config != CalibrationConfig() or bool(self._jitter.shares.any())
+
+    def apply(self, sample: OdometrySample, reading: Reading[Content] | None) -> Iterable[Input]:
+        """Take the next input, and return those that are now ready."""
+        if not self.is_active:
+            return [(sample, reading)]
+        if reading is None:
+            self._output.add_sample(self._odometry(sample))
+        elif isinstance(reading.content, Sightings):
+            # A new offset must not put a frame before the last one.
+            stamp = max(reading.stamp + self._config.time_offset, self._reading_stamp)
+            self._reading_stamp, sightings = stamp, self._sightings(reading.content)
+            self._output.add_reading(Reading(stamp, reading.sensor, sightings, reading.size))
+        else:
+            self._output.add_reading(reading)
+        return self._output.ready()
+
+    def flush(self) -> Iterable[Input]:
+        return self._output.ready(flush=True)
+
+    def _odometry(self, sample: OdometrySample) -> OdometrySample:
+        pose = raw = gtsam.Pose3(sample.odom_T_body)
+        if self._last:
+            last_raw, last_pose = self._last
+            pose = last_pose.compose(calibrated_step(last_raw.between(raw), self._config))
+        self._last = raw, pose
+        covariance = sample.cumulative_covariance + self._jitter.covariance(sample.stamp, raw)
+        return OdometrySample(sample.stamp, pose.matrix(), covariance)
+
+    def _sightings(self, sightings: Sightings) -> Sightings:
+        if not sightings:
+            return sightings
+        config, mounting, rays = self._config, self._mounting, sightings.points - sightings.origin
+        cosines = rays @ config.view_axis / np.sqrt((rays * rays).sum(axis=1))
+        factors = config.range_scale * (1 + config.range_distortion * (1 - cosines))
+        points = sightings.origin + factors[:, None] * rays @ mounting.T
+        covariances = mounting @ sightings.covariances @ mounting.T
+        return replace(sightings, points=points, covariances=covariances)
+
+
+def calibrated_step(step: gtsam.Pose3, config: CalibrationConfig) -> gtsam.Pose3:
+    twist = gtsam.Pose3.Logmap(step)
+    twist[:3] = config.turn_gain * twist[:3] + np.multiply(config.drift, sizes(twist)[1])
+    twist[3:] *= config.scale
+    return gtsam.Pose3.Expmap(twist)
+
+
+class _Jitter:
+    """An odometry errs most where its steps change: as it starts, slips or loses its features."""
+
+    def __init__(self) -> None:
+        self.shares = np.zeros(6)
+        self._total = np.zeros((6, 6))
+        self._mark: tuple[float, gtsam.Pose3] | None = None
+        self._step: tuple[float, Array] | None = None  # seconds and twist
+
+    def covariance(self, stamp: float, pose: gtsam.Pose3) -> Array:
+        """The sum over all steps up to this pose."""
+        if self._mark:
+            if (seconds := stamp - self._mark[0]) < JITTER_SECONDS:
+                return self._total
+            twist = self._mark[1].logmap(pose)
+            if self._step:
+                expected = self._step[1] * min(seconds / self._step[0], MAX_STRETCH)
+                self._total.flat[::7] += (self.shares * (twist - expected)) ** 2
+            self._step = seconds, twist
+        self._mark = stamp, pose
+        return self._total
