@@ -22,8 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--config",
         default="kitti",
         metavar="NAME_OR_FILE",
-        help="a preset (default: kitti) or a parameter file",
+        help="a preset (default: kitti; auto suits any robot) or a parameter file",
     )
+    add("--classes", nargs="+", metavar="NAME", help="map these classes only")
     add("--model", metavar="PATH", help="the YOLO model, for an input with images")
     add("--device", help="where the model runs, such as cpu or cuda:0")
     add("--truth", type=Path, metavar="POSES", help="true poses (KITTI or TUM), to report errors")
@@ -62,10 +63,13 @@ def run(args: argparse.Namespace) -> int:
     from dcsam_ros.io.report.outputs import describe
     from dcsam_ros.io.sources import open_input
     from dcsam_ros.slam import SemanticSlam
+    from dcsam_ros.slam.core.class_model import class_settings
 
     if args.localize and not args.map:
         raise InputError("--localize needs a map: give one with --map")
     config = load_config(args.config)
+    if args.classes:
+        config = config.updated(class_settings(config.objects, args.classes))
     saved = read_map(args.map) if args.map else None
     node = load_settings(SlamNodeSettings(), args.config, SLAM_NODE, beside=config)
     topics = Topics(**{name: getattr(args, name) for name, _, _ in Topics().parameters()})

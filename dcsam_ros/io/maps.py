@@ -6,13 +6,15 @@ import logging
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import ConfigError, InputError
 from dcsam_ros.io.files.atomic import replacing
+from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.factors.pose_measurement import Table
 from dcsam_ros.slam.inputs import MAX_MAGNITUDE
 from dcsam_ros.slam.map.saved_map import REFERS_TO, REQUIRED, SavedMap, known_tables
@@ -31,6 +33,8 @@ def write_map(saved: SavedMap, path: str | Path) -> None:
     header = {"format": FORMAT, "version": VERSION, "classes": saved.classes}
     if optional := sorted(saved.tables.keys() - REQUIRED.keys()):
         header["optional_tables"] = optional
+    if saved.tuned:
+        header["tuned"] = saved.tuned
     with (
         replacing(path) as scratch,
         zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -48,9 +52,9 @@ def read_map(path: str | Path) -> SavedMap:
             size = sum(member.file_size for member in archive.infolist())
             if size > MAX_UNPACKED_BYTES:
                 raise InputError(f"it unpacks to {size} bytes; the limit is {MAX_UNPACKED_BYTES}")
-            classes, names = _read_header(archive.read(_HEADER))
+            classes, names, tuned = _read_header(archive.read(_HEADER))
             tables = {name: _read_table(name, archive.read(f"{name}.npy")) for name in names}
-        saved = SavedMap(classes, tables)
+        saved = SavedMap(classes, tables, tuned=tuned)
         _check_numbers(saved)
         _check_structure(saved)
     except InputError as error:
@@ -72,8 +76,8 @@ def read_map(path: str | Path) -> SavedMap:
     return saved
 
 
-def _read_header(text: bytes) -> tuple[tuple[str, ...], list[str]]:
-    """The classes, and the names of the tables."""
+def _read_header(text: bytes) -> tuple[tuple[str, ...], list[str], dict[str, Any]]:
+    """The classes, the names of the tables, and the learnt settings."""
     header = json.loads(text)
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError("its header names another format")
@@ -87,7 +91,19 @@ def _read_header(text: bytes) -> tuple[tuple[str, ...], list[str]]:
         raise ValueError("its header has no version or no classes")
     if not isinstance(optional := header.get("optional_tables", []), list):
         raise ValueError("its header has no list of optional tables")
-    return tuple(classes), [*REQUIRED, *map(str, optional)]
+    return tuple(classes), [*REQUIRED, *map(str, optional)], _checked(header.get("tuned", {}))
+
+
+def _checked(tuned: object) -> dict[str, Any]:
+    """The learnt settings that this version has."""
+    if not isinstance(tuned, dict):
+        raise ValueError("its header has no table of learnt settings")
+    known = {name: tuned[name] for name, _, _ in Config().parameters() if name in tuned}
+    try:
+        Config().updated(known)
+    except ConfigError as error:
+        raise ValueError(f"its learnt {error}") from None
+    return known
 
 
 def _read_table(name: str, content: bytes) -> Table:

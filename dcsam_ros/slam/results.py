@@ -1,6 +1,7 @@
 """What the estimator reports: plain, immutable data that can cross threads and processes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from dcsam_ros.arrays import Array
 
@@ -55,3 +56,4 @@ class Result:
     counts: dict[str, int]  # inputs used, and dropped by reason
     update_seconds: Array  # wall time of each keyframe update
     localized_at: float | None = None  # the stamp at which the robot found itself in a saved map
+    tuned: dict[str, Any] = field(default_factory=dict)  # what `learn` found, by dotted name

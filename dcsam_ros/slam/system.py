@@ -2,12 +2,12 @@
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.estimator import Estimator
 from dcsam_ros.slam.frontend.jump_filter import OdometryJumpFilter
 from dcsam_ros.slam.map.saved_map import SavedMap
+from dcsam_ros.slam.tuning.estimator import SelfTuningEstimator
 
 
-class SemanticSlam(Estimator):
+class SemanticSlam(SelfTuningEstimator):
     """The estimator. Its result depends on the inputs' stamps, not on when they arrive.
 
     Given a `saved` map, it looks for itself in that map and then extends it or, with `localize`,

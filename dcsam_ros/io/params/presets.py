@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import yaml
 
 from dcsam_ros.errors import ConfigError
+from dcsam_ros.io.files.atomic import write_text
 from dcsam_ros.io.files.text import read_text
 from dcsam_ros.io.params.node_settings import (
     DetectorNodeSettings,
@@ -95,6 +96,17 @@ def load_settings(
         raise ConfigError(f"{place}: {error}") from None
 
 
+def write_parameters(path: Path, values: Mapping[str, Any]) -> None:
+    """Write the estimator's settings, given by dotted name, as a parameter file."""
+    tree: dict[str, Any] = {}
+    for name, value in values.items():
+        group, _, key = name.rpartition(".")
+        branch = tree.setdefault(group, {}) if group else tree
+        branch[key] = value
+    document = {SLAM_NODE: {_SECTION: tree}}
+    write_text(path, yaml.dump(document, Dumper=_Dumper, sort_keys=False, width=100))
+
+
 def is_ros_parameter(name: str) -> bool:
     """Whether ROS itself gives this parameter to every node."""
     return name.partition(".")[0] in _OF_EVERY_NODE
@@ -124,6 +136,16 @@ _Loader.add_implicit_resolver(
     re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
     list("-+.0123456789"),
 )
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes a list on one line and never as an alias, which ROS cannot read."""
+
+    def ignore_aliases(self, data: object) -> bool:
+        return True
+
+    def represent_sequence(self, tag: str, sequence: Any, flow_style: Any = None) -> Any:
+        return super().represent_sequence(tag, sequence, flow_style=True)
 
 
 def _find(name_or_file: str | Path) -> Path:

@@ -15,6 +15,7 @@ from dcsam_ros.io.files.atomic import make_folder, write_text
 from dcsam_ros.io.files.csv_tables import write_table
 from dcsam_ros.io.files.trajectories import write_poses
 from dcsam_ros.io.logs import COVARIANCE, POSITION
+from dcsam_ros.io.params.presets import write_parameters
 from dcsam_ros.io.report.attempts import Attempts
 from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.slam.results import Landmark, Result, SemanticMap
@@ -35,6 +36,8 @@ def write_outputs(
     count = max(detection_count, max(result.associations, default=-1) + 1)
     rows = ((row, result.associations.get(row)) for row in range(count))
     attempt(write_table, folder / "associations.csv", ["detection", "landmark"], rows)
+    if result.tuned:
+        attempt(write_parameters, folder / "tuned.yaml", result.tuned)
 
     mismatch = truth is not None and len(truth) != len(result.stamps)
     usable = None if mismatch or truth is None or np.isnan(truth).all() else truth

@@ -1,5 +1,7 @@
 """The map's topics. Their cost grows with the map, so the estimator's process publishes them."""
 
+import math
+
 import rclpy
 from nav_msgs.msg import Path
 from rclpy.duration import Duration
@@ -14,9 +16,11 @@ from dcsam_ros.ros.estimator.protocol import Setup
 from dcsam_ros.ros.msgs import conversion
 from dcsam_ros.ros.msgs.cache import PerLandmark
 from dcsam_ros.ros.msgs.markers import MarkerPainter
-from dcsam_ros.slam import SemanticMap
+from dcsam_ros.slam import Config, SemanticMap
+from dcsam_ros.slam.config import ObjectConfig
 
 TOPICS = {"~/path": Path, "~/landmarks": Detection3DArray, "~/markers": MarkerArray}
+LARGEST_MARKER = 0.035  # share of the reach, where a height may be only a guess
 
 
 class MapPublisher:
@@ -36,10 +40,21 @@ class MapPublisher:
             topic: self._node.create_publisher(kind, setup.topics[topic], latched())
             for topic, kind in TOPICS.items()
         }
-        self._frame, objects = setup.settings.map_frame, setup.config.objects
-        up = conversion.map_T_level(setup.settings.optical_axes)[:3, 2]
-        self._painter = MarkerPainter(objects.classes, objects.heights, up)
+        self._frame = setup.settings.map_frame
+        self._up = conversion.map_T_level(setup.settings.optical_axes)[:3, 2]
         self._detections = PerLandmark(conversion.detection)
+        self._objects: ObjectConfig | None = None
+        self.configure(setup.config)
+
+    def configure(self, config: Config) -> None:
+        """A run that learns its settings finds its classes and its size as it goes."""
+        if (objects := config.objects) != self._objects:
+            largest = LARGEST_MARKER * objects.max_range if config.learn else math.inf
+            heights = [min(height, largest) for height in objects.heights]
+            self._objects, self._painter = (
+                objects,
+                MarkerPainter(objects.classes, heights, self._up),
+            )
 
     def publish(self, world: SemanticMap, odometry: Array) -> None:
         stamp = float(world.stamps[-1]) if len(world.stamps) > world.first else 0.0

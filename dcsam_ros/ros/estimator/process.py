@@ -37,9 +37,9 @@ from dcsam_ros.ros.estimator.protocol import (
 from dcsam_ros.ros.estimator.run_writer import RunWriter
 from dcsam_ros.ros.msgs import conversion
 from dcsam_ros.slam import SavedMap, SemanticMap
-from dcsam_ros.slam.estimator import Estimator
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 from dcsam_ros.slam.map.serialization import as_loaded
+from dcsam_ros.slam.tuning.estimator import SelfTuningEstimator
 
 TASK_SHARE = 0.1  # of the time, at most, goes into each of publishing and saving
 REPORT_SECONDS = 0.05  # between reports while there is a backlog
@@ -109,7 +109,7 @@ class EstimatorProcess(logging.Handler):
 
     def _start_run(self) -> None:
         self._base = self._loaded
-        self._slam = Estimator(self._config, self._base, self._settings.localize)
+        self._slam = SelfTuningEstimator(self._config, self._base, self._settings.localize)
         self._sample: OdometrySample | None = None  # the run's newest
         self._origin: Transform | None = None  # lays the uncorrected odometry onto the map
         self._odometry: list[Array] = []  # a position for each correction
@@ -179,7 +179,7 @@ class EstimatorProcess(logging.Handler):
     def _load(self, path: Path) -> str:
         saved = read_map(path.expanduser())
         try:
-            Estimator(self._config, saved, self._settings.localize)
+            SelfTuningEstimator(self._config, saved, self._settings.localize)
         except ConfigError as error:
             raise ConfigError(f"{path}: {error}") from None
         self._loaded = saved
@@ -223,6 +223,7 @@ class EstimatorProcess(logging.Handler):
         self._draw(self._slam.map())
 
     def _draw(self, world: SemanticMap) -> None:
+        self._output.configure(self._slam.config)
         self._output.publish(world, np.array(self._odometry if len(world.stamps) else []))
 
     def _metrics(self) -> dict[str, object]:

@@ -93,6 +93,7 @@ class SavedMap:
     tables: dict[str, Table]
     # The track of each Detection.id. Ids belong to one run, so a file does not hold them.
     detections: dict[int, int] = field(default_factory=dict)
+    tuned: dict[str, Any] = field(default_factory=dict)  # as in `Result`
 
     @classmethod
     def empty(cls, classes: tuple[str, ...]) -> Self:

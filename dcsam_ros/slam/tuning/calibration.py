@@ -1,0 +1,61 @@
+"""Which of the fitted steady errors to take out of the input, and how unsure they remain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.tuning import dead_reckoning as part
+from dcsam_ros.slam.tuning.learner import Findings
+from dcsam_ros.slam.tuning.pairs import Noise
+
+SIGNIFICANT = 2.0  # sigmas, at which half of an estimate is applied
+ODOMETRY_SCALE_SIGMA = 0.03
+# A detector's scale is unsure by this many times its error from one view to another.
+DETECTOR_SCALE_SIGMAS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    settings: dict[str, Any]
+    remaining: Array  # sigma of each part of the calibration vector, once those are applied
+
+
+def calibrate(found: Findings) -> Calibration:
+    """A doubtful estimate is left out, since a needless correction spoils a good odometry."""
+    scene, fitted = found.scene, found.errors.calibration
+    sigmas = np.hypot(np.sqrt(found.errors.covariance.diagonal()), _systematic(scene.reach))
+    applied = fitted * fitted**4 / (fitted**4 + (SIGNIFICANT * sigmas) ** 4)
+
+    ratio = np.clip(1 + applied[part.SCALE], 0.5, 2.0)
+    scale = ratio ** _odometry_share(found)
+    distortion = np.clip(applied[part.DISTORTION], -0.4, 2.0)
+    on_axis = max(1 - distortion * (1 - scene.mean_cosine), 0.5)
+    settings = {
+        "calibration.turn_gain": np.clip(1 + applied[part.TURN_GAIN], 0.3, 3.0),
+        "calibration.drift": applied[part.DRIFT],
+        "calibration.scale": scale,
+        "calibration.mounting": np.clip(applied[part.MOUNTING], -1.0, 1.0),
+        "calibration.range_scale": on_axis * scale / ratio,
+        "calibration.range_distortion": distortion / on_axis,
+        "calibration.view_axis": scene.view_axis,
+        "calibration.time_offset": np.clip(applied[part.TIME_OFFSET], -1.0, 1.0),
+    }
+    return Calibration(settings, np.hypot(sigmas, fitted - applied))
+
+
+def _systematic(reach: float) -> Array:
+    """What a detector's own errors can feign, however long the drive."""
+    sigmas = np.empty(part.CALIBRATION_SIZE)
+    sigmas[[part.TURN_GAIN, part.SCALE, part.TIME_OFFSET, part.DISTORTION]] = 0.01, 0.005, 0.01, 0.1
+    sigmas[part.DRIFT], sigmas[part.MOUNTING] = 0.005 / reach, 0.005
+    return sigmas
+
+
+def _odometry_share(found: Findings) -> float:
+    """Only the ratio of two scales shows, so each sensor takes the blame as it errs otherwise."""
+    errors = found.errors
+    odometry = ODOMETRY_SCALE_SIGMA**2 + errors.calibration[part.TURN_GAIN] ** 2
+    by_view = DETECTOR_SCALE_SIGMAS**2 * errors.variances[Noise.VIEW_RANGE_FRACTION]
+    return float(odometry / (odometry + by_view + found.scene.boxes))

@@ -1,0 +1,80 @@
+"""A recorded drive as arrays."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.core.geometry import transposed
+from dcsam_ros.slam.frontend.calibrator import MAX_STRETCH
+
+Rows = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """Sightings in stamp order, one a row, in the body frame."""
+
+    frames: Rows  # the detector's, numbered in their order
+    stamps: Array
+    origins: Array  # of the sensor
+    vectors: Array  # from the sensor to the object
+    classes: Rows
+    from_box: Mask
+
+    def __len__(self) -> int:
+        return len(self.stamps)
+
+    def __getitem__(self, rows: Rows | Mask) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @cached_property
+    def ranges(self) -> Array:
+        return lengths(self.vectors)
+
+    @property
+    def directions(self) -> Array:
+        return self.vectors / self.ranges[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The odometry as one motion for each interval between its stamps, in the body frame."""
+
+    stamps: Array  # one more than there are steps
+    turns: Array  # rotation vectors
+    moves: Array
+    bridged: Mask  # over a gap or a jump, and so no sample of the usual noise
+
+    @classmethod
+    def between(cls, stamps: Array, odom_T_body: Array, bridged: Mask) -> Self:
+        body_R_odom = transposed(odom_T_body[:-1, :3, :3])
+        turns = Rotation.from_matrix(body_R_odom @ odom_T_body[1:, :3, :3]).as_rotvec()
+        moves = transformed(body_R_odom, np.diff(odom_T_body[:, :3, 3], axis=0))
+        return cls(stamps, turns, moves, bridged)
+
+    @cached_property
+    def amounts(self) -> Array:
+        """What noise grows with: metres, radians, and the squared jitter of each (4 x step)."""
+        seconds = np.diff(self.stamps)[:, None]
+        stretch = np.minimum(seconds[1:] / seconds[:-1], MAX_STRETCH)
+        motions = self.moves, self.turns
+        changes = [motion - np.r_[motion[:1], stretch * motion[:-1]] for motion in motions]
+        return np.array([*map(lengths, motions), *(lengths(change) ** 2 for change in changes)])
+
+    def total(self, amounts: Array, stamps: Array) -> Array:
+        """The sum of an amount for each step, from the start until each stamp."""
+        return np.interp(stamps, self.stamps, np.r_[0.0, np.cumsum(amounts)])
+
+
+def lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("...i,...i", vectors, vectors))
+
+
+def transformed(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("nij,nj->ni", matrices, vectors)

@@ -1,0 +1,80 @@
+"""Fits an error model to a recorded drive, with no truth, no ids and no map."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.tuning.dead_reckoning import DeadReckoning
+from dcsam_ros.slam.tuning.drive import Rays, Steps
+from dcsam_ros.slam.tuning.error_model import ErrorModel
+from dcsam_ros.slam.tuning.linking import link
+from dcsam_ros.slam.tuning.pairs import residuals
+from dcsam_ros.slam.tuning.scene import Scene, survey
+from dcsam_ros.slam.tuning.tracks import LONG, Tracks
+
+PASSES = 3
+MAX_SIGHTINGS, EXCERPTS = 8000, 24  # more are sampled, in so many runs
+MIN_PAIRS, MAX_PAIRS = 30, 6000
+SLACK = 0.25  # share of the prior's noise that the gates keep, so that moving objects are followed
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    scene: Scene
+    errors: ErrorModel
+    rates: Array  # of `Steps.amounts`, each second on the move
+    period: float  # seconds from one sighting of an object to the next
+    gap: float  # seconds unseen that nearly all tracks stay below
+    track_size: float  # sightings in the track of a typical sighting
+    moving: float  # share of the long tracks
+    speed: float  # typical of those, in metres a second
+    novelty: float  # how often ground that comes into view is new
+
+
+def learn(steps: Steps, rays: Rays) -> Generator[None, None, Findings]:
+    """Alternate linking and fitting. It yields between those, where a caller may pause it."""
+    scene = survey(steps, rays)
+    sample = rays[np.arange(len(rays)) * EXCERPTS % len(rays) < MAX_SIGHTINGS]
+    errors = prior = ErrorModel.prior(scene)
+    for _ in range(PASSES):
+        yield
+        placed = DeadReckoning(steps, sample, scene, errors.calibration)
+        gates = replace(errors, variances=errors.variances + SLACK * prior.variances)
+        tracks = Tracks(placed, link(placed, scene, gates))
+        first, second = tracks.static_pairs()
+        if len(first) < MIN_PAIRS:
+            break
+        yield
+        some = slice(None, None, len(first) // MAX_PAIRS + 1)
+        errors = errors.refitted(residuals(placed, first[some], second[some], scene), prior)
+    yield
+
+    gaps, speeds = tracks.gaps, tracks.speeds()
+    period, gap = np.quantile(gaps, [0.5, 0.99]).tolist() if len(gaps) else (1.0, 1.0)
+    return Findings(
+        scene=scene,
+        errors=errors,
+        rates=_rates(steps),
+        period=period,
+        gap=gap,
+        track_size=float(np.median(tracks.sizes[tracks.of])),
+        moving=len(speeds) / max(int((tracks.sizes >= LONG).sum()), 1),
+        speed=float(np.median(speeds)) if len(speeds) else 0.0,
+        novelty=_novelty(DeadReckoning(steps, rays, scene, errors.calibration), scene, gap),
+    )
+
+
+def _rates(steps: Steps) -> Array:
+    amounts, seconds = steps.amounts[:, ~steps.bridged], np.diff(steps.stamps)[~steps.bridged]
+    return amounts.sum(axis=1) / max(seconds[amounts[:2].any(axis=0)].sum(), 1e-9)
+
+
+def _novelty(placed: DeadReckoning, scene: Scene, gap: float) -> float:
+    """The cells that hold sightings, over the visits to them."""
+    cells = np.rint(placed.points / (scene.reach / 2)).astype(int)
+    order = np.lexsort(cells.T)
+    is_new = np.diff(cells[order], axis=0).any(axis=1)
+    is_visit = is_new | (np.diff(placed.rays.stamps[order]) > gap)
+    return (1 + np.count_nonzero(is_new)) / (1 + np.count_nonzero(is_visit))

@@ -1,0 +1,111 @@
+"""The noise settings: the fitted noise with a margin, and never less than a floor."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.tuning import dead_reckoning as part
+from dcsam_ros.slam.tuning.error_model import ErrorModel
+from dcsam_ros.slam.tuning.learner import Findings
+from dcsam_ros.slam.tuning.pairs import TURN_SHARE, Noise
+
+# The fit gives the scale of a Student-t, and only over the length of a track.
+ODOMETRY_MARGIN, RANGE_MARGIN, LATERAL_MARGIN = 2.0, 1.5, 2.0
+# A good odometry over one reach of travel: radians, and shares of the reach. Under a noisy detector
+# the fit is only an upper bound, and the settings fall back on these.
+GOOD_ROTATION, GOOD_TRANSLATION = 0.0063, 0.006
+GOOD_JITTER = 0.15, 0.4
+ON_A_FLOOR = 0.001  # the same, for the axes in which a robot on a flat floor cannot move
+SLIP = 0.1  # where the heading errs, so does the position: by this share of the reach a radian
+FEIGNED_TURN = 0.007  # radians of error that any detector adds as its view changes
+DOUBT = 1.0  # standard errors that are taken off the fitted odometry noise
+# Floors of the sightings' noise, as shares of the reach and of the objects' spacing.
+LATERAL_FLOOR, SHARED_FLOOR = (0.003, 0.016), (0.005, 0.025)
+BEARING_FLOOR, BOX_RANGE_FLOOR = 0.003, 0.05
+
+_YAW = [Noise.YAW_PER_METRE, Noise.YAW_PER_RADIAN, Noise.ROTATION_JITTER]
+_TRANSLATION = [Noise.TRANSLATION, Noise.TRANSLATION_JITTER]
+
+
+def odometry_noise(found: Findings, remaining: Array) -> dict[str, Any]:
+    """`remaining` has the sigmas of the steady errors after their correction."""
+    scene, sigmas = found.scene, ODOMETRY_MARGIN * np.sqrt(_proven(found))
+    reach, root = scene.reach, math.sqrt(scene.reach)
+    per_metre = max(sigmas[Noise.YAW_PER_METRE], GOOD_ROTATION / root)
+    per_radian = sigmas[Noise.YAW_PER_RADIAN]
+    turn_distance = np.clip((per_radian / per_metre) ** 2, reach / 8, reach)
+    yaw = max(per_metre, per_radian / math.sqrt(turn_distance))
+    tilt = max(sigmas[Noise.TILT], GOOD_ROTATION / root)
+    if not scene.upright:
+        yaw = tilt = max(yaw, tilt)
+    along = climb = max(sigmas[Noise.TRANSLATION], GOOD_TRANSLATION * root, SLIP * reach * yaw)
+    rotation = _by_axis(scene.up, yaw, ON_A_FLOOR / root if scene.flat else tilt)
+    drift = np.minimum(remaining[part.DRIFT], rotation / root)
+    if scene.flat:
+        climb, drift = ON_A_FLOOR * root, drift * abs(scene.up)
+    jitter = np.clip(sigmas[[Noise.ROTATION_JITTER, Noise.TRANSLATION_JITTER]], GOOD_JITTER, 1.0)
+    return {
+        "odometry.rotation_sigma": rotation,
+        "odometry.translation_sigma": _by_axis(scene.up, climb, along),
+        "odometry.turn_distance": turn_distance,
+        "odometry.rotation_jitter": jitter[0],
+        "odometry.translation_jitter": jitter[1],
+        "odometry.rotation_bias_sigma": drift,
+        "odometry.turn_gain_sigma": remaining[part.TURN_GAIN],
+    }
+
+
+def sighting_noise(found: Findings) -> dict[str, Any]:
+    scene, variances = found.scene, found.errors.variances
+    sigmas, sizes = np.sqrt(variances), (scene.reach, scene.spacing)
+    fraction = RANGE_MARGIN * math.hypot(*sigmas[[Noise.RANGE_FRACTION, Noise.VIEW_RANGE_FRACTION]])
+    lateral = math.sqrt(variances[Noise.LATERAL] + variances[Noise.VIEW_LATERAL] / 2)
+    lateral = max(LATERAL_MARGIN * lateral, *np.multiply(LATERAL_FLOOR, sizes))
+    shared = sigmas[Noise.VIEW_RANGE_FRACTION] * scene.typical_range, sigmas[Noise.VIEW_LATERAL]
+    return {
+        "sightings.range_sigma": max(RANGE_MARGIN * sigmas[Noise.RANGE], lateral),
+        "sightings.range_fraction": fraction,
+        "sightings.box_range_fraction": max(fraction, BOX_RANGE_FLOOR),
+        "sightings.lateral_sigma": lateral,
+        "sightings.bearing_sigma": max(sigmas[Noise.BEARING], BEARING_FLOOR),
+        "sightings.shared_sigma": max(math.hypot(*shared), *np.multiply(SHARED_FLOOR, sizes)),
+    }
+
+
+def wander(found: Findings) -> float:
+    """The variance that the odometry adds to a typical object's position each second."""
+    rates = _proven(found) * _exposures(found)
+    return float(found.scene.typical_range**2 * rates[_YAW].sum() + rates[_TRANSLATION].sum())
+
+
+def _proven(found: Findings) -> Array:
+    """The variances, with as much of the odometry's as neither chance nor the detector explains."""
+    errors, exposures = found.errors, _exposures(found)
+    variances, covariance = errors.variances.copy(), errors.variance_covariance
+    # The parts of a group are hard to tell apart, so it is their sum that has to be significant.
+    for group in (_YAW, [Noise.TILT], _TRANSLATION):
+        weights = exposures[group]
+        error = math.sqrt(abs(weights @ covariance[np.ix_(group, group)] @ weights))
+        variances[group] *= max(1 - DOUBT * error / float(variances[group] @ weights + 1e-30), 0)
+    feigned = max(FEIGNED_TURN**2, variances[Noise.VIEW_RANGE_FRACTION] / 4)
+    prior = ErrorModel.prior(found.scene).variances
+    for noise, unit in ((Noise.YAW_PER_METRE, found.scene.reach), (Noise.YAW_PER_RADIAN, 1.0)):
+        is_unseen = covariance[noise, noise] > prior[noise] ** 2 and not variances[noise]
+        variances[noise] = prior[noise] if is_unseen else max(variances[noise] - feigned / unit, 0)
+    return variances
+
+
+def _exposures(found: Findings) -> Array:
+    """How much of what each part of the odometry's noise grows with passes in a second."""
+    metres, radians, move_jitter, turn_jitter = found.rates
+    motion = metres + TURN_SHARE * found.scene.typical_range * radians
+    exposures = np.zeros(len(Noise))
+    exposures[_YAW] = metres, radians, turn_jitter
+    exposures[[Noise.TILT, *_TRANSLATION]] = motion, motion, move_jitter
+    return exposures
+
+
+def _by_axis(up: Array, of_up: float, of_others: float) -> Array:
+    return np.sqrt(up**2 * of_up**2 + (1 - up**2) * of_others**2)

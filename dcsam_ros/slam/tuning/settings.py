@@ -1,0 +1,67 @@
+"""From what was learnt to settings. Every length is a multiple of a learnt one."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dcsam_ros.slam.config import OdometryConfig, TrackingConfig
+from dcsam_ros.slam.tuning.calibration import calibrate
+from dcsam_ros.slam.tuning.learner import Findings
+from dcsam_ros.slam.tuning.noise import odometry_noise, sighting_noise, wander
+
+# In reaches:
+MAX_RANGE, KEYFRAME_DISTANCE, PATTERN_LENGTH, MIN_LOOP = 1.1, 0.04, 3.5, 2.0
+KEYFRAME_ANGLE = 0.15  # radians
+# A track ends before the odometry is unsure by this share of the way to the next object.
+LOCK = 0.06
+MIN_MOVING = 0.005  # share of the tracks, below which nothing is taken to move
+SPEED_SIGMA, MAX_SPEED = 0.7, 0.25  # in typical speeds of what moves
+# Objects whose neighbours stand one spacing away have this many to a square spacing.
+PACKING = 0.3
+LAYER = 7.0  # sigmas of a sighting: the height over which a new object's likelihood is spread
+TIGHT = 0.12  # of the distance between new objects
+
+
+def settings_for(found: Findings) -> dict[str, Any]:
+    """The changes to `Config`, by dotted name."""
+    scene, calibration, sightings = found.scene, calibrate(found), sighting_noise(found)
+    sigma = math.hypot(sightings["sightings.shared_sigma"], sightings["sightings.lateral_sigma"])
+    new_per_area = found.novelty * PACKING / scene.spacing**2
+    has_slopes = scene.upright and not scene.flat
+    settings = {
+        "keyframes.min_distance": KEYFRAME_DISTANCE * scene.reach,
+        "keyframes.min_angle": KEYFRAME_ANGLE,
+        **odometry_noise(found, calibration.remaining),
+        "odometry.slope_sigma": OdometryConfig.slope_sigma if has_slopes else 0.0,
+        **calibration.settings,
+        "objects.max_range": MAX_RANGE * scene.reach,
+        **sightings,
+        **_tracking(found),
+        "association.new_density": new_per_area / (LAYER * sigma),
+        "association.tight_sigma": min(TIGHT / math.sqrt(new_per_area), scene.spacing),
+        "closure.pattern_length": PATTERN_LENGTH * scene.reach,
+        "closure.min_loop": MIN_LOOP * scene.reach,
+        "closure.coverage": scene.spacing,
+        "closure.max_radius": PATTERN_LENGTH * scene.reach,
+    }
+    return {name: _rounded(value) for name, value in settings.items()}
+
+
+def _tracking(found: Findings) -> dict[str, Any]:
+    locked = (LOCK * found.scene.spacing) ** 2 / max(wander(found), 1e-30)
+    speed = found.speed if found.moving > MIN_MOVING else 0.0
+    return {
+        # A detector that follows objects for long can afford to wait for a few sightings.
+        "tracking.min_sightings": int(np.clip(found.track_size // 4 - 1, 1, 4)),
+        "tracking.max_gap": max(min(found.gap, locked), 2.5 * found.period),
+        "tracking.speed_sigma": SPEED_SIGMA * speed,
+        "tracking.max_speed": MAX_SPEED * speed or TrackingConfig.max_speed,
+    }
+
+
+def _rounded(value: Any) -> Any:
+    """Short plain numbers, so that a parameter file holds exactly what a run used."""
+    if isinstance(value, np.ndarray):
+        return tuple(map(_rounded, value.round(8)))
+    return value if isinstance(value, int) else float(f"{round(value, 14):.4g}") + 0.0
