@@ -11,6 +11,8 @@ from dcsam_ros.slam.tuning.learner import Findings
 from dcsam_ros.slam.tuning.pairs import Noise
 
 SIGNIFICANT = 2.0  # sigmas, at which half of an estimate is applied
+SHARE_IN_TRAFFIC = 0.2  # of a drive, that counts as experience
+MAX_GAIN_SIGMA, MAX_GAIN_SIGMA_IN_TRAFFIC = 0.2, 0.02
 ODOMETRY_SCALE_SIGMA = 0.03
 # A detector's scale is unsure by this many times its error from one view to another.
 DETECTOR_SCALE_SIGMAS = 3.0
@@ -26,7 +28,8 @@ def calibrate(found: Findings) -> Calibration:
     """A doubtful estimate is left out, since a needless correction spoils a good odometry."""
     scene, fitted = found.scene, found.errors.calibration
     sigmas = np.hypot(np.sqrt(found.errors.covariance.diagonal()), _systematic(scene.reach))
-    applied = fitted * fitted**4 / (fitted**4 + (SIGNIFICANT * sigmas) ** 4)
+    doubts = np.hypot(sigmas, fitted / _experience(found))
+    applied = fitted * fitted**4 / (fitted**4 + (SIGNIFICANT * doubts) ** 4)
 
     ratio = np.clip(1 + applied[part.SCALE], 0.5, 2.0)
     scale = ratio ** _odometry_share(found)
@@ -42,7 +45,17 @@ def calibrate(found: Findings) -> Calibration:
         "calibration.view_axis": scene.view_axis,
         "calibration.time_offset": np.clip(applied[part.TIME_OFFSET], -1.0, 1.0),
     }
-    return Calibration(settings, np.hypot(sigmas, fitted - applied))
+    remaining = np.hypot(sigmas, fitted - applied)
+    widest = MAX_GAIN_SIGMA_IN_TRAFFIC if found.in_traffic else MAX_GAIN_SIGMA
+    remaining[part.TURN_GAIN] = min(remaining[part.TURN_GAIN], widest)
+    return Calibration(settings, remaining)
+
+
+def _experience(found: Findings) -> Array:
+    """In radians and reaches. However well it fits, an error takes a few to be believed."""
+    motion = np.full(part.CALIBRATION_SIZE, found.motion)
+    motion[part.TURN_GAIN] = found.radians
+    return motion * (SHARE_IN_TRAFFIC if found.in_traffic else 1.0) + 1e-9
 
 
 def _systematic(reach: float) -> Array:

@@ -1,9 +1,12 @@
 """How much newly learnt settings matter to a run that began with others."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import Config
 
 # The graph's estimate of the odometry's bias rests on these, so a change would discard it.
@@ -16,7 +19,8 @@ STEADY = (
 # Each of these is a distance of one:
 FACTOR = 2.5  # between two sizes or noises
 SIGMAS = 2.0  # of a steady error that the graph estimates too
-SECONDS, SCALE, DISTORTION = 0.1, 0.03, 0.4
+SECONDS, SCALE, DISTORTION = 0.1, 0.05, 0.4
+TOO_WIDE = 0.6  # noise that was too wide does less harm than noise that was too tight
 
 
 def as_changes(config: Config, base: Config | None = None) -> dict[str, Any]:
@@ -31,7 +35,7 @@ def without_steady(changes: Mapping[str, Any]) -> dict[str, Any]:
 
 def distance(old: Config, new: Config) -> float:
     """Below 1, a run with the old settings is about as good as one with the new."""
-    ratios = [after / before for before, after in zip(_sizes(old), _sizes(new), strict=True)]
+    growths = np.log(_sizes(new) / _sizes(old)) / math.log(FACTOR)
     a, b, allowed = old.calibration, new.calibration, old.odometry
     steady = [
         (abs(a.turn_gain - b.turn_gain), SIGMAS * allowed.turn_gain_sigma),
@@ -41,13 +45,17 @@ def distance(old: Config, new: Config) -> float:
         (abs(a.scale / a.range_scale - b.scale / b.range_scale), SCALE),
         (abs(a.range_distortion - b.range_distortion), DISTORTION),
     ]
-    return max(
-        *(abs(math.log(ratio, FACTOR)) for ratio in ratios),
-        *(change / max(unit, 1e-9) for change, unit in steady),
-    )
+    moves = (change / max(unit, 1e-9) for change, unit in steady)
+    return float(max(growths.max(), -TOO_WIDE * growths.min(), *moves))
 
 
-def _sizes(config: Config) -> list[float]:
+def regret(history: Sequence[tuple[int, Config]], new: Config) -> float:
+    """The mean distance over a run's updates. `history` has the update at which each began."""
+    spans = np.diff([update for update, _ in history])
+    return float(spans @ [distance(old, new) for _, old in history[:-1]] / max(spans.sum(), 1))
+
+
+def _sizes(config: Config) -> Array:
     odometry = config.odometry
     sizes = (
         config.objects.max_range,
@@ -56,4 +64,4 @@ def _sizes(config: Config) -> list[float]:
         math.hypot(*odometry.rotation_bias_sigma),
         odometry.turn_gain_sigma,
     )
-    return [max(size, 1e-9) for size in sizes]
+    return np.maximum(sizes, 1e-9)

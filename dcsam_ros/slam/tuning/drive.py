@@ -67,6 +67,11 @@ class Steps:
         changes = [motion - np.r_[motion[:1], stretch * motion[:-1]] for motion in motions]
         return np.array([*map(lengths, motions), *(lengths(change) ** 2 for change in changes)])
 
+    def turns_by_second(self) -> Array:
+        """Over a second, vibration averages out and turns do not."""
+        seconds = np.union1d(np.floor(self.stamps), np.ceil(self.stamps))
+        return np.diff([self.total(turn, seconds) for turn in self.turns.T]).T
+
     def total(self, amounts: Array, stamps: Array) -> Array:
         """The sum of an amount for each step, from the start until each stamp."""
         return np.interp(stamps, self.stamps, np.r_[0.0, np.cumsum(amounts)])

@@ -45,8 +45,8 @@ class ErrorModel:
         noise[[Noise.RANGE_FRACTION, Noise.BEARING]] = 0.02, 0.005
         noise[[Noise.YAW_PER_METRE, Noise.YAW_PER_RADIAN]] = 0.03 / np.sqrt(reach), 0.03
         noise[Noise.TRANSLATION] = 0.01 * np.sqrt(reach)
-        floor, certain = (RESOLUTION * reach) ** 2, np.zeros((len(Noise), len(Noise)))
-        return cls(np.zeros_like(sigmas), np.diag(sigmas**2), noise**2, certain, floor)
+        floor, unknown = (RESOLUTION * reach) ** 2, np.diag(2 * noise**2) ** 2
+        return cls(np.zeros_like(sigmas), np.diag(sigmas**2), noise**2, unknown, floor)
 
     def distances(self, residuals: Residuals) -> Array:
         """Squared Mahalanobis distances, which allow for the uncertain calibration."""

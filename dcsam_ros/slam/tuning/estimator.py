@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping, Sized
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from dcsam_ros.arrays import Array, Transform
@@ -16,17 +17,17 @@ from dcsam_ros.slam.frontend.sensor_model import DetectorOutput, SensorModel
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample, Reading
 from dcsam_ros.slam.map.saved_map import SavedMap
 from dcsam_ros.slam.results import Result
-from dcsam_ros.slam.tuning.changes import as_changes, distance, without_steady
+from dcsam_ros.slam.tuning.changes import as_changes, distance, regret, without_steady
 from dcsam_ros.slam.tuning.learner import learn
 from dcsam_ros.slam.tuning.recorder import Recorder
 from dcsam_ros.slam.tuning.settings import settings_for
 
-GROWTH = 3.0  # of the sightings, from one fit to the next
+GROWTH, MIN_GROWTH = 2.5, 20  # of the sightings from one fit to the next: a factor, and a number
 FINAL_GROWTH = 1.25  # that makes one more fit at the end worth its time
 SMALL_FIT = 150  # sightings; a fit of more is spread over several updates
 TRUSTED = 2000  # sightings that a saved map's settings count for
-# Repeating more updates than these is costly, and takes settings that are further off.
-EARLY_UPDATES, LATE_DISTANCE = 120, 2.0
+LIVE_REGRET, FINAL_REGRET = 2.0, 1.0  # above which a run is repeated
+LONG_RUN = 300  # updates; a longer one is repeated live only for a larger regret
 CATCH_UP = 4  # updates of a repeated run for each of the live one
 MAX_TAPE = 300_000  # odometry samples, frames and detections; after those a run is never repeated
 MIN_CLASS_SIGHTINGS = 5
@@ -59,7 +60,7 @@ class SelfTuningEstimator(Estimator):
         self._taped = 0
         self._work: Iterator[bool] = iter(())
         super().__init__(self._tuned, saved, localize)
-        self._began_with = self.config
+        self._history = [(0, self.config)]  # the settings that the graph holds, from each update on
 
     def configure(self, changes: Mapping[str, Any]) -> None:
         """What is set here is no longer learnt."""
@@ -80,8 +81,9 @@ class SelfTuningEstimator(Estimator):
             for sample, reading in self._inputs.ready(flush=True):
                 self._take(sample, reading)
             deque(self._work, maxlen=0)
-            if self._recorder.count > FINAL_GROWTH * self._fitted or self._unmapped():
-                deque(self._retune(self._recorder), maxlen=0)
+            if self._recorder.count > FINAL_GROWTH * self._fitted:
+                deque(self._fit(self._recorder), maxlen=0)
+            deque(self._adopt(final=True), maxlen=0)
         return replace(super().finish(), tuned=self._learnt())
 
     def _read(self, output: DetectorOutput) -> Sized:
@@ -115,28 +117,33 @@ class SelfTuningEstimator(Estimator):
         if next(self._work, False):
             return
         is_urgent = self._unmapped() > UNMAPPED_SHARE * recorder.classes.total()
-        if is_urgent or recorder.count > GROWTH * self._fitted:
-            self._work = self._retune(recorder)
+        if is_urgent or recorder.count > GROWTH * self._fitted + MIN_GROWTH * bool(self._fitted):
+            self._work = chain(self._fit(recorder), self._adopt(final=False))
             next(self._work, False)
 
-    def _retune(self, recorder: Recorder) -> Iterator[bool]:
-        """Fit, and act on the result. It yields True wherever it can pause."""
+    def _fit(self, recorder: Recorder) -> Iterator[bool]:
+        """Like the two below, it yields True wherever it can pause."""
         if not (drive := recorder.drive()):
             return
-        self._fitted, classes = recorder.count, self._classes()
+        self._fitted = recorder.count
         try:
             found = yield from _pausing(learn(*drive), len(drive[1]) > SMALL_FIT)
-            self._tuned = tuned = self._with(settings_for(found))
+            self._tuned = self._with(settings_for(found))
         except Exception as error:  # the settings so far are better than no run
             logger.warning("the settings could not be learnt: %s: %s", type(error).__name__, error)
             self.counts["fits failed"] += 1
-            tuned = self._tuned
-        is_early = len(self.update_seconds) < EARLY_UPDATES
-        is_far = distance(self._began_with, tuned) > (1.0 if is_early else LATE_DISTANCE)
+
+    def _adopt(self, final: bool) -> Iterator[bool]:
+        """Go on with the learnt settings, and repeat the run if its past is too far from them."""
+        tuned, classes = self._tuned, self._classes()
         changes = {k: v for k, v in as_changes(tuned).items() if k not in CLASS_SETTINGS}
-        super().configure(changes if is_far else without_steady(changes))
-        if is_far or classes != self.config.objects.classes:
-            self._began_with = tuned
+        # At the end, new steady corrections would apply to nothing that the graph holds.
+        is_due = not final and distance(self.config, tuned) > 1
+        super().configure(changes if is_due else without_steady(changes))
+        updates = len(self.update_seconds)
+        self._history.append((updates, self.config))
+        tolerance = FINAL_REGRET if final else LIVE_REGRET * max(updates / LONG_RUN, 1)
+        if classes != self.config.objects.classes or regret(self._history, tuned) > tolerance:
             yield from self._repeat(tuned.updated(class_settings(self._given.objects, classes)))
 
     def _repeat(self, config: Config) -> Iterator[bool]:
@@ -164,6 +171,7 @@ class SelfTuningEstimator(Estimator):
         other._online[: len(self._online)] = self._online[: len(other._online)]
         other._inputs.counts = other.counts
         vars(self).update(vars(other))
+        self._history = [(0, self.config)]
         self._publish()
 
     def _classes(self) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.tuning.dead_reckoning import DeadReckoning
-from dcsam_ros.slam.tuning.drive import Rays, Steps
+from dcsam_ros.slam.tuning.drive import Rays, Steps, lengths
 from dcsam_ros.slam.tuning.error_model import ErrorModel
 from dcsam_ros.slam.tuning.linking import link
 from dcsam_ros.slam.tuning.pairs import residuals
@@ -25,12 +25,20 @@ class Findings:
     scene: Scene
     errors: ErrorModel
     rates: Array  # of `Steps.amounts`, each second on the move
+    metres: float  # of the whole drive
+    radians: float
     period: float  # seconds from one sighting of an object to the next
     gap: float  # seconds unseen that nearly all tracks stay below
     track_size: float  # sightings in the track of a typical sighting
-    moving: float  # share of the long tracks
+    in_traffic: bool  # so much moves that some of it will have passed for static
+    moving: float  # share of the long tracks, less one that may be a fluke
     speed: float  # typical of those, in metres a second
     novelty: float  # how often ground that comes into view is new
+
+    @property
+    def motion(self) -> float:
+        """Of the whole drive, in radians and reaches."""
+        return self.radians + self.metres / self.scene.reach
 
 
 def learn(steps: Steps, rays: Rays) -> Generator[None, None, Findings]:
@@ -38,12 +46,14 @@ def learn(steps: Steps, rays: Rays) -> Generator[None, None, Findings]:
     scene = survey(steps, rays)
     sample = rays[np.arange(len(rays)) * EXCERPTS % len(rays) < MAX_SIGHTINGS]
     errors = prior = ErrorModel.prior(scene)
+    in_traffic = False
     for _ in range(PASSES):
         yield
         placed = DeadReckoning(steps, sample, scene, errors.calibration)
         gates = replace(errors, variances=errors.variances + SLACK * prior.variances)
         tracks = Tracks(placed, link(placed, scene, gates))
-        first, second = tracks.static_pairs()
+        in_traffic |= tracks.in_traffic  # tighter gates lose what moves, but it is still there
+        first, second = tracks.static_pairs(in_traffic)
         if len(first) < MIN_PAIRS:
             break
         yield
@@ -57,10 +67,13 @@ def learn(steps: Steps, rays: Rays) -> Generator[None, None, Findings]:
         scene=scene,
         errors=errors,
         rates=_rates(steps),
+        metres=float(steps.amounts[0].sum()),
+        radians=float(lengths(steps.turns_by_second()).sum()),
         period=period,
         gap=gap,
         track_size=float(np.median(tracks.sizes[tracks.of])),
-        moving=len(speeds) / max(int((tracks.sizes >= LONG).sum()), 1),
+        in_traffic=in_traffic,
+        moving=max(len(speeds) - 1, 0) / max(int((tracks.sizes >= LONG).sum()), 1),
         speed=float(np.median(speeds)) if len(speeds) else 0.0,
         novelty=_novelty(DeadReckoning(steps, rays, scene, errors.calibration), scene, gap),
     )

@@ -12,7 +12,8 @@ from dcsam_ros.slam.tuning.error_model import ErrorModel
 from dcsam_ros.slam.tuning.pairs import residuals
 from dcsam_ros.slam.tuning.scene import Scene
 
-MAX_LAG = 13  # frames from one sighting of a track to the next
+# Frames from one sighting of a track to the next. Each group has its turn before the later ones.
+LAGS = (1,), (2,), (3, 4, 5), tuple(range(6, 14))
 CANDIDATES = 2
 GATE = 30.0  # squared sigmas; a tight gate would feed on itself
 
@@ -24,9 +25,9 @@ def link(placed: DeadReckoning, scene: Scene, model: ErrorModel) -> Rows:
     keys = np.c_[placed.points, scene.reach * rays.frames, scene.reach * rays.classes]
     is_last, is_first = np.ones((2, len(rays)), dtype=bool)
     links = []
-    for lag in range(1, MAX_LAG + 1):
+    for lags in LAGS:
         old, new = np.flatnonzero(is_last), np.flatnonzero(is_first)
-        ahead = keys[old] + [0, 0, 0, scene.reach * lag, 0]
+        ahead = keys[old, None] + np.outer(lags, [0, 0, 0, scene.reach, 0])
         nearest = KDTree(keys[new]).query(ahead, CANDIDATES, distance_upper_bound=radius)[1]
         found = nearest < len(new)
         first, second = old[found.nonzero()[0]], new[nearest[found]]

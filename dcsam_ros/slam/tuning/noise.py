@@ -21,6 +21,7 @@ ON_A_FLOOR = 0.001  # the same, for the axes in which a robot on a flat floor ca
 SLIP = 0.1  # where the heading errs, so does the position: by this share of the reach a radian
 FEIGNED_TURN = 0.007  # radians of error that any detector adds as its view changes
 DOUBT = 1.0  # standard errors that are taken off the fitted odometry noise
+DOUBT_IN_TRAFFIC = 40.0  # and so many more, divided by the drive's motion
 # Floors of the sightings' noise, as shares of the reach and of the objects' spacing.
 LATERAL_FLOOR, SHARED_FLOOR = (0.003, 0.016), (0.005, 0.025)
 BEARING_FLOOR, BOX_RANGE_FLOOR = 0.003, 0.05
@@ -84,16 +85,22 @@ def _proven(found: Findings) -> Array:
     """The variances, with as much of the odometry's as neither chance nor the detector explains."""
     errors, exposures = found.errors, _exposures(found)
     variances, covariance = errors.variances.copy(), errors.variance_covariance
+    doubt = DOUBT + found.in_traffic * DOUBT_IN_TRAFFIC / max(found.motion, 1.0)
     # The parts of a group are hard to tell apart, so it is their sum that has to be significant.
     for group in (_YAW, [Noise.TILT], _TRANSLATION):
         weights = exposures[group]
         error = math.sqrt(abs(weights @ covariance[np.ix_(group, group)] @ weights))
-        variances[group] *= max(1 - DOUBT * error / float(variances[group] @ weights + 1e-30), 0)
+        variances[group] *= max(1 - doubt * error / float(variances[group] @ weights + 1e-30), 0)
     feigned = max(FEIGNED_TURN**2, variances[Noise.VIEW_RANGE_FRACTION] / 4)
     prior = ErrorModel.prior(found.scene).variances
     for noise, unit in ((Noise.YAW_PER_METRE, found.scene.reach), (Noise.YAW_PER_RADIAN, 1.0)):
-        is_unseen = covariance[noise, noise] > prior[noise] ** 2 and not variances[noise]
-        variances[noise] = prior[noise] if is_unseen else max(variances[noise] - feigned / unit, 0)
+        # Wide noise is the safe guess, but in traffic it would let moving objects steer the pose.
+        if covariance[noise, noise] > prior[noise] ** 2 and not (
+            variances[noise] or found.in_traffic
+        ):
+            variances[noise] = prior[noise]
+        else:
+            variances[noise] = max(variances[noise] - feigned / unit, 0)
     return variances
 
 

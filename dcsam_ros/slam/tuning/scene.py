@@ -34,10 +34,8 @@ def survey(steps: Steps, rays: Rays) -> Scene:
     mean_direction = rays.directions.mean(axis=0)
     mean_cosine = float(np.linalg.norm(mean_direction))
 
-    # Over a second, vibration averages out and turns do not.
-    seconds = np.union1d(np.floor(steps.stamps), np.ceil(steps.stamps))
-    turns = np.diff([steps.total(turn, seconds) for turn in steps.turns.T])
-    squares, axes = np.linalg.eigh(turns @ turns.T)
+    turns = steps.turns_by_second()
+    squares, axes = np.linalg.eigh(turns.T @ turns)
     up, (_, tilt, turn) = axes[:, 2], np.sqrt(np.maximum(squares, 0))
     climbs = np.abs(steps.moves @ up).sum() > FLAT * steps.amounts[0].sum()
     flat = bool(turn > MIN_TURN and tilt < FLAT * turn and not climbs)
@@ -49,7 +47,7 @@ def survey(steps: Steps, rays: Rays) -> Scene:
         mean_cosine=mean_cosine,
         boxes=float(rays.from_box.mean()),
         up=up,
-        upright=bool(tilt <= max(TILT_SHARE * turn, TILT_RATE * np.sqrt(len(seconds)))),
+        upright=bool(tilt <= max(TILT_SHARE * turn, TILT_RATE * np.sqrt(len(turns)))),
         flat=flat,
         planar=flat and bool(np.std(rays.vectors @ up) < FLAT * typical_range / 10),
     )

@@ -15,7 +15,10 @@ MAX_RANGE, KEYFRAME_DISTANCE, PATTERN_LENGTH, MIN_LOOP = 1.1, 0.04, 3.5, 2.0
 KEYFRAME_ANGLE = 0.15  # radians
 # A track ends before the odometry is unsure by this share of the way to the next object.
 LOCK = 0.06
-MIN_MOVING = 0.005  # share of the tracks, below which nothing is taken to move
+# Until this much motion the tracks are cut short, and are taken to have so many sightings.
+WHOLE_TRACKS, USUAL_TRACK = 3.0, 16
+MIN_MOVING = 0.001  # share of the tracks, below which nothing is taken to move
+CLEAR = 0.08  # share of a speed to which it must be known
 SPEED_SIGMA, MAX_SPEED = 0.7, 0.25  # in typical speeds of what moves
 # Objects whose neighbours stand one spacing away have this many to a square spacing.
 PACKING = 0.3
@@ -37,7 +40,7 @@ def settings_for(found: Findings) -> dict[str, Any]:
         **calibration.settings,
         "objects.max_range": MAX_RANGE * scene.reach,
         **sightings,
-        **_tracking(found),
+        **_tracking(found, sightings),
         "association.new_density": new_per_area / (LAYER * sigma),
         "association.tight_sigma": min(TIGHT / math.sqrt(new_per_area), scene.spacing),
         "closure.pattern_length": PATTERN_LENGTH * scene.reach,
@@ -48,12 +51,20 @@ def settings_for(found: Findings) -> dict[str, Any]:
     return {name: _rounded(value) for name, value in settings.items()}
 
 
-def _tracking(found: Findings) -> dict[str, Any]:
+def _tracking(found: Findings, sightings: dict[str, Any]) -> dict[str, Any]:
     locked = (LOCK * found.scene.spacing) ** 2 / max(wander(found), 1e-30)
+    size = found.track_size if found.motion > WHOLE_TRACKS else max(found.track_size, USUAL_TRACK)
+    # A detector that follows objects for long can afford to wait for a few sightings.
+    min_sightings = int(np.clip(size // 4 - 1, 1, 4))
     speed = found.speed if found.moving > MIN_MOVING else 0.0
+    # Objects may yet move as the robot does. Test for that if a track would show it clearly.
+    seconds, own_speed = size * found.period, found.rates[0]
+    sigma = sightings["sightings.range_fraction"] * found.scene.typical_range
+    is_clear = math.sqrt(sigma**2 + wander(found) * seconds) < CLEAR * own_speed * seconds
+    if found.in_traffic or (is_clear and min_sightings > 2):
+        speed = max(speed, own_speed)
     return {
-        # A detector that follows objects for long can afford to wait for a few sightings.
-        "tracking.min_sightings": int(np.clip(found.track_size // 4 - 1, 1, 4)),
+        "tracking.min_sightings": min_sightings,
         "tracking.max_gap": max(min(found.gap, locked), 2.5 * found.period),
         "tracking.speed_sigma": SPEED_SIGMA * speed,
         "tracking.max_speed": MAX_SPEED * speed or TrackingConfig.max_speed,

@@ -4,10 +4,11 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.tuning.dead_reckoning import DeadReckoning
-from dcsam_ros.slam.tuning.drive import Mask, Rows, lengths
+from dcsam_ros.slam.tuning.drive import Rows, lengths
 
 # No odometry is wrong by this share of an object's apparent motion, nor a range by the second.
 MOTION_SHARE, RANGE_SHARE = 0.5, 0.1
+TURN_WEIGHT = 2.0  # turns can be further off than distances
 # Where this share of the sightings moves, a track has to stand still to the second to be trusted.
 TRAFFIC, MOTION_SHARE_IN_TRAFFIC = 0.15, 0.05
 LONG = 4  # sightings that can show a steady course
@@ -25,7 +26,7 @@ class Tracks:
         metres, radians = (placed.amounts[last] - placed.amounts[first]).T[:2]
         self.durations = placed.rays.stamps[last] - placed.rays.stamps[first]
         self._shifts = lengths(placed.points[last] - placed.points[first])
-        self._motions = metres + radians * placed.rays.ranges[first]
+        self._motions = metres + TURN_WEIGHT * radians * placed.rays.ranges[first]
         allowed = MOTION_SHARE * self._motions + RANGE_SHARE * placed.rays.ranges[first]
         self._has_shifted = self._shifts > allowed
 
@@ -33,6 +34,10 @@ class Tracks:
     def gaps(self) -> Array:
         """The seconds from each sighting to the next of its track."""
         return np.diff(self._placed.rays.stamps[self._order])[self._continues]
+
+    @property
+    def in_traffic(self) -> bool:
+        return bool(self._has_shifted[self.of].mean() > TRAFFIC)
 
     def speeds(self) -> Array:
         """Of the long tracks that move. One that has hopped to another object does not."""
@@ -42,9 +47,10 @@ class Tracks:
         moving = self._has_shifted & (self.sizes >= LONG) & (longest < self._shifts / 2)
         return self._shifts[moving] / self.durations[moving]
 
-    def static_pairs(self) -> tuple[Rows, Rows]:
+    def static_pairs(self, in_traffic: bool) -> tuple[Rows, Rows]:
         """Sightings of a static object that are 1, 2, 4 and more apart, in the drive's order."""
-        order, static = self._order, self._static()[self.of[self._order]]
+        share = MOTION_SHARE_IN_TRAFFIC if in_traffic else MOTION_SHARE
+        order, static = self._order, (self._shifts < share * self._motions)[self.of[self._order]]
         pairs, lag = [np.zeros((2, 0), dtype=int)], 1
         while lag < self.sizes.max():
             same = static[lag:] & (self.of[order[:-lag]] == self.of[order[lag:]])
@@ -55,8 +61,3 @@ class Tracks:
         rows = np.flatnonzero(self._placed.bridges[first] == self._placed.bridges[second])
         rows = rows[np.argsort(first[rows], kind="stable")]
         return first[rows], second[rows]
-
-    def _static(self) -> Mask:
-        in_traffic = self._has_shifted[self.of].mean() > TRAFFIC
-        share = MOTION_SHARE_IN_TRAFFIC if in_traffic else MOTION_SHARE
-        return self._shifts < share * self._motions
