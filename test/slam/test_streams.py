@@ -231,3 +231,21 @@ def test_each_sensor_has_its_own_stamp_order_and_an_object_passes_between_them()
         results.append(slam.finish())
         assert results[-1].associations == camera.objects
     np.testing.assert_allclose(positions(results[1]), CARS, atol=0.01)
+
+
+@pytest.mark.parametrize("detector_pauses", [True, False])
+def test_short_gaps_in_a_correct_odometry_do_not_let_the_pose_slip_by_a_cone(detector_pauses):
+    poses, slam, camera = straight(150, speed=3.0), SemanticSlam(load_config("indoor")), Camera()
+    slam.configure({"objects.max_range": 4.5})
+    cones = [(x, side, 0.0) for x in np.arange(2.0, 44.0, 1.8) for side in (-1.0, 1.0)]
+    for frame, world_T_body in enumerate(poses):
+        in_gap = frame % 30 > 20
+        if not in_gap:
+            slam.add_odometry(frame / 10, world_T_body)
+        if not (in_gap and detector_pauses):
+            slam.add_detections(frame / 10, camera.see(world_T_body, cones, "disc"))
+    result = slam.finish()
+    assert result.counts["odometry gaps"] == 4
+    np.testing.assert_allclose(result.trajectory, result.odometry, atol=0.01)
+    shown = {(landmark, camera.objects[id_]) for id_, landmark in result.associations.items()}
+    assert len(shown) == len(result.map.landmarks) >= len(cones) - 4

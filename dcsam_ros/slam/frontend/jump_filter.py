@@ -21,6 +21,8 @@ SMOOTHING = 0.1  # seconds
 MAX_COAST = 2.0  # seconds for which the last velocity is believed
 # A silence this long, and this many times the period before it, is a gap.
 GAP_SECONDS, GAP_PERIODS = 0.5, 4.0
+# Up to these seconds, an odometry that makes this share of the expected way only lost messages.
+SHORT_GAP, MIN_GAP_TRAVEL = 5.0, 0.5
 HIDDEN_TURN_RATE = 0.1  # radians that a jump may hide, each second
 # A bridged step is unsure by the hidden motion of these seconds, plus this share of its own.
 BRIDGE_SECONDS, BRIDGE_SHARE = 0.1, 0.3
@@ -40,7 +42,7 @@ class OdometryJumpFilter:
         self._last: OdometrySample | None = None
         self._velocity = np.zeros(6)
         self._period = math.inf
-        self._jumped = self._lost = False
+        self._jumped = self._lost = self._skipped = False
         self._before_leap: OdometryJumpFilter | None = None
 
     def filter(
@@ -59,7 +61,7 @@ class OdometryJumpFilter:
             step_covariance = checked_covariance(step_covariance, 6, "the odometry step")
         pose, cumulative = self.smooth_T_odom @ odom_T_body, np.zeros((6, 6))
         if self._last:
-            self._before_leap = None
+            self._before_leap, self._skipped = None, False
             if stamp > self._stamp + LEAP_SECONDS:
                 self._before_leap = copy(self)
             pose, bridge = self._continued(self._last, stamp, pose)
@@ -71,7 +73,7 @@ class OdometryJumpFilter:
         if step_covariance is not None:
             cumulative = cumulative + self._capped(step_covariance)
         self._stamp, self._lost = float(stamp), False
-        self._last = OdometrySample(self._stamp, pose, cumulative)
+        self._last = OdometrySample(self._stamp, pose, cumulative, after_gap=self._skipped)
         return self._last
 
     def _continued(
@@ -104,6 +106,10 @@ class OdometryJumpFilter:
         if not gap:
             return pose, None
         self.gaps += 1
+        kept_counting = sizes(motion)[1] >= MIN_GAP_TRAVEL * sizes(expected)[1]
+        if kept_counting and seconds <= SHORT_GAP and not self._lost:
+            self._skipped = True
+            return pose, None
         return pose, self._bridge(np.multiply(BRIDGE_SHARE, sizes(motion)) + surprise)
 
     def _bridge(self, sigmas: Array, hidden_seconds: float = 0.0) -> Array:

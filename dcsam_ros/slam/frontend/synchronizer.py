@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left, insort
 from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import gtsam
@@ -27,6 +27,8 @@ class OdometrySample:
     stamp: float
     odom_T_body: Transform
     cumulative_covariance: Array  # the sum of what all steps so far had beyond the configured noise
+    #: The way from the sample before is unknown, although its end is as good as ever.
+    after_gap: bool = field(default=False, kw_only=True)
 
     def reported_to(self, other: "OdometrySample") -> Array:
         """That noise for the motion between two samples, whichever came first."""
@@ -103,10 +105,10 @@ class InputSynchronizer(Generic[T]):
             limit = self._samples[0].stamp if self._samples else newest
             if self._readings and self._readings[0].stamp <= min(limit, complete) + SAME_STAMP:
                 reading = self._readings.popleft()
-                if reading.stamp < self._history[0].stamp - SAME_STAMP:
-                    self._drop(reading)
+                if sample := self._sample_at(reading.stamp):
+                    yield sample, reading
                 else:
-                    yield self._sample_at(reading.stamp), reading
+                    self._drop(reading)
             elif self._samples and limit <= complete:
                 yield self._samples.popleft(), None
             else:
@@ -126,14 +128,16 @@ class InputSynchronizer(Generic[T]):
         while len(self._history) > 2 and self._history[1].stamp < oldest:
             self._history.popleft()
 
-    def _sample_at(self, stamp: float) -> OdometrySample:
+    def _sample_at(self, stamp: float) -> OdometrySample | None:
         history = self._history
         if abs(history[-1].stamp - stamp) <= SAME_STAMP:
             return history[-1]
         index = bisect_left(history, stamp - SAME_STAMP, key=lambda sample: sample.stamp)
         after = history[min(index, len(history) - 1)]
-        if index == 0 or after.stamp - stamp <= SAME_STAMP:
+        if after.stamp - stamp <= SAME_STAMP:
             return after
+        if index == 0 or after.after_gap:
+            return None
         before = history[index - 1]
         fraction = (stamp - before.stamp) / (after.stamp - before.stamp)
         pose = gtsam.Pose3(before.odom_T_body).slerp(fraction, gtsam.Pose3(after.odom_T_body))
