@@ -4,7 +4,7 @@ from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.correction import Correction
 from dcsam_ros.slam.inputs import Camera, Detection
 from dcsam_ros.slam.map.saved_map import SavedMap
-from dcsam_ros.slam.results import Landmark, LoopClosure, Result, SemanticMap
+from dcsam_ros.slam.results import Finding, Health, Landmark, LoopClosure, Result, SemanticMap
 from dcsam_ros.slam.system import SemanticSlam
 
 __all__ = [
@@ -12,6 +12,8 @@ __all__ = [
     "Config",
     "Correction",
     "Detection",
+    "Finding",
+    "Health",
     "Landmark",
     "LoopClosure",
     "Result",

@@ -1,7 +1,7 @@
 """What the estimator reports: plain, immutable data that can cross threads and processes."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from dcsam_ros.arrays import Array
 
@@ -43,6 +43,28 @@ class SemanticMap:
     first: int = 0  # the first keyframe of this run; those before it came with a saved map
 
 
+@dataclass(frozen=True)
+class Finding:
+    """One thing that is wrong with a run, in a sentence or two that say what to change."""
+
+    code: str  # docs/health.md lists them
+    message: str
+    severity: Literal["doubtful", "bad"] = "doubtful"
+
+
+@dataclass(frozen=True)
+class Health:
+    """Whether a run has worked, judged with no truth."""
+
+    findings: tuple[Finding, ...] = ()  # causes before their symptoms
+
+    @property
+    def verdict(self) -> Literal["good", "doubtful", "bad"]:
+        if any(finding.severity == "bad" for finding in self.findings):
+            return "bad"
+        return "doubtful" if self.findings else "good"
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """A whole run. The three trajectories are N x 4 x 4, one pose for each odometry pose."""
@@ -57,3 +79,4 @@ class Result:
     update_seconds: Array  # wall time of each keyframe update
     localized_at: float | None = None  # the stamp at which the robot found itself in a saved map
     tuned: dict[str, Any] = field(default_factory=dict)  # what `learn` found, by dotted name
+    health: Health = Health()

@@ -31,7 +31,7 @@ class SessionManager:
                 f"the map has the classes {', '.join(saved.classes)}, but objects.classes is "
                 f"{', '.join(config.objects.classes)}"
             )
-        self.config = config
+        self._config = config
         self.found_at: float | None = None
         self._saved = saved
         self._fixed = localize
@@ -52,6 +52,11 @@ class SessionManager:
     def unchanged(self) -> SavedMap | None:
         """The saved map, if this run has added nothing to it."""
         return self._saved if self.searching or self._fixed else None
+
+    def configure(self, config: Config) -> None:
+        self._config = config
+        if self._saved and self.searching:
+            self._relocalizer = Relocalizer(self._saved, config)
 
     def hint(
         self, world_T_body: Transform, covariance: Array | None, at: OdometrySample | None
@@ -77,7 +82,7 @@ class SessionManager:
             parent = stored.nearest_keyframe(map_T_body)
             return SessionStart(stored, self._fixed, map_T_odom, covariance, parent)
         if self.searching and self._relocalizer:
-            found = self._relocalizer.find(session.mapper.estimate, self.config.odometry.up)
+            found = self._relocalizer.find(session.mapper.estimate, self._config.odometry.up)
             if found:
                 covariance = self._covariance(RELOCALIZATION_SIGMAS)
                 return self._enter(session, found.map_T_world, found.same, covariance)
@@ -107,7 +112,7 @@ class SessionManager:
         return self._entry
 
     def _covariance(self, sigmas: tuple[float, float]) -> Array:
-        return np.diag(np.repeat([sigmas[0], sigmas[1] * self.config.closure.coverage], 3) ** 2)
+        return np.diag(np.repeat([sigmas[0], sigmas[1] * self._config.closure.coverage], 3) ** 2)
 
 
 def _after(stored: SavedMap, fixed: bool, covariance: Array) -> SessionStart:

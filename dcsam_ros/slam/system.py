@@ -2,12 +2,12 @@
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.estimator import Estimator
 from dcsam_ros.slam.frontend.jump_filter import OdometryJumpFilter
 from dcsam_ros.slam.map.saved_map import SavedMap
-from dcsam_ros.slam.tuning.estimator import SelfTuningEstimator
 
 
-class SemanticSlam(SelfTuningEstimator):
+class SemanticSlam(Estimator):
     """The estimator. Its result depends on the inputs' stamps, not on when they arrive.
 
     Given a `saved` map, it looks for itself in that map and then extends it or, with `localize`,
@@ -28,8 +28,8 @@ class SemanticSlam(SelfTuningEstimator):
         jump_filter.config = self.config
         self.add_sample(jump_filter.filter(stamp, odom_T_body, step_covariance))
         for name, count in ("gaps", jump_filter.gaps), ("jumps", jump_filter.jumps):
-            if count or f"odometry {name}" in self.counts:
-                self.counts[f"odometry {name}"] = count
+            if count or f"odometry {name}" in self._counts:
+                self._counts[f"odometry {name}"] = count
         if jump_filter.jumps != jumps and self.correction:
             self._publish()
 

@@ -381,3 +381,16 @@ def test_a_run_localises_in_a_saved_map_and_says_if_it_cannot(tmp_path, capsys, 
 
     assert dcsam("run", tmp_path / "town", "--localize", "--out", tmp_path / "no") == 1
     assert "--localize needs a map" in capsys.readouterr().err
+
+
+def test_the_health_of_a_run_is_in_its_summary_and_on_the_terminal(tmp_path, capsys):
+    assert dcsam("simulate", "--frames", 100, "--out", tmp_path / "log") == 0
+    assert dcsam("run", tmp_path / "log", "--out", tmp_path / "cars") == 0
+    assert summary(tmp_path / "cars")["health"] == {"verdict": "good", "findings": []}
+    assert "Health: good\n" in capsys.readouterr().out
+
+    assert dcsam("run", tmp_path / "log", "--config", "park", "--out", tmp_path / "trees") == 0
+    health = summary(tmp_path / "trees")["health"]
+    assert (health["verdict"], health["findings"][0]["code"]) == ("bad", "unknown_classes")
+    lines = f"Health: bad\n  unknown_classes: {health['findings'][0]['message']}\n"
+    assert lines in capsys.readouterr().out

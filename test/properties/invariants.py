@@ -37,6 +37,10 @@ def check_map(world):
         assert 0 <= closure.probability <= 1 + 1e-9, "a closure's probability is impossible"
 
 
+def check_health(health):
+    assert not [finding for finding in health.findings if finding.code == "unchecked"], health
+
+
 def check_update(slam, odom_T_body):
     assert not slam.counts["updates undone"], "an update was undone"
     world_T_body, covariance = slam.correction.locate(odom_T_body)
@@ -55,6 +59,7 @@ def check_result(result, poses, frame_of):
         assert len(trajectory) == poses, "a pose was lost"
         check_poses(trajectory)
     check_map(result.map)
+    check_health(result.health)
     ids = {landmark.id for landmark in result.map.landmarks}
     assert set(result.associations.values()) <= ids, "an association leads to no landmark"
     assert result.associations.keys() <= frame_of.keys(), "an association has no detection"

@@ -5,7 +5,7 @@ from dcsam_ros.slam.core.keys import pose_key, track_key
 
 def check(slam):
     """Return whether any keyframe has been marginalised."""
-    mapper = slam._session.mapper
+    mapper = slam._run.session.mapper
     _check_objects(mapper.objects)
     _check_window(mapper.poses, mapper.objects, mapper.estimate)
     return mapper.poses.oldest > mapper.poses.first

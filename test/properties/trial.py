@@ -66,6 +66,8 @@ def _drive(slam, world, frames, path, events, map_T_world=None, hints=False):
             events["updates with a past outside the window"] += structure.check(slam)
             if world.chance(0.2):
                 invariants.through_file(slam, path)
+            if updates % 10 == 0:
+                invariants.check_health(slam.health())
 
     result = slam.finish()
     invariants.check_result(result, poses, frame_of)

@@ -20,7 +20,7 @@ from dcsam_ros.io.maps import read_map, write_map
 from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.slam import Config, Detection, SemanticSlam
-from dcsam_ros.slam.tuning import estimator
+from dcsam_ros.slam.tuning import tuner
 
 AUTO = load_config("auto")
 PERIOD = 0.2
@@ -220,7 +220,7 @@ def test_what_the_user_sets_is_not_learnt():
 
 
 def test_a_drive_too_long_to_repeat_goes_on_learning(monkeypatch):
-    monkeypatch.setattr(estimator, "MAX_TAPE", 100)
+    monkeypatch.setattr(tuner, "MAX_TAPE", 100)
     result = play(SemanticSlam(AUTO), Robot(turn_gain=0.9, seconds=60).drive()[0])
     assert result.counts["runs repeated"] <= 2
     assert result.tuned["calibration.turn_gain"] == pytest.approx(0.9, abs=0.02)

@@ -46,7 +46,7 @@ def test_the_classes_and_the_method_cannot_change():
 def test_an_object_is_removed_whether_it_is_in_the_window_or_not():
     slam, poses, cars = SemanticSlam(), straight(900), irregular_row(10, 560, seed=2)
     feed(slam, poses[:800], cars)
-    objects = slam._session.mapper.objects
+    objects = slam._run.session.mapper.objects
     first, *_, last = objects.objects.values()
     assert (first in objects.active, last in objects.active) == (False, True)
     objects.remove(first)

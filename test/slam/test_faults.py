@@ -33,7 +33,7 @@ def test_a_singular_update_is_undone_and_the_run_goes_on(preset, caplog):
     slam = SemanticSlam(load_config(preset).updated({"keyframes.interval": 0.5}))
     feed(slam, POSES[:42], CARS)
     # No input is known to do this, so two points tied only to each other are slipped in.
-    poses, keys = slam._session.poses, [gtsam.symbol("t", 10**6 + n) for n in range(2)]
+    poses, keys = slam._run.session.poses, [gtsam.symbol("t", 10**6 + n) for n in range(2)]
     poses.initial.update(dict.fromkeys(keys, np.zeros(3)))
     poses._priors.append(
         gtsam.BetweenFactorPoint3(*keys, np.ones(3), gtsam.noiseModel.Unit.Create(3))
@@ -74,6 +74,20 @@ def test_any_exception_in_any_step_is_survived_and_counted(monkeypatch, caplog, 
     assert result.counts["updates undone"] == 1
     assert "ZeroDivisionError: a defect" in caplog.text
     assert_whole(result)
+
+
+@pytest.mark.parametrize("time_offset", [0.0, -0.25])
+def test_a_fault_in_every_frame_costs_one_recovery_an_update(monkeypatch, time_offset):
+    slam = SemanticSlam(load_config("kitti").updated({"calibration.time_offset": time_offset}))
+    feed(slam, POSES[:42], CARS)
+    monkeypatch.setattr(Tracker, "observe", lambda *_: 1 / 0)
+    feed(slam, POSES[42:72], CARS, start=4.2)
+    monkeypatch.undo()
+    feed(slam, POSES[72:], CARS, start=7.2)
+    result = slam.finish()
+    assert result.counts["updates undone"] == 4
+    assert (np.diff(result.map.stamps) > 0).all()
+    assert len(result.map.landmarks) == len(CARS)
 
 
 @pytest.mark.parametrize("heals", [True, False])

@@ -10,7 +10,7 @@ from dcsam_ros.errors import ConfigError
 from dcsam_ros.io.maps import read_map, write_map
 from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.simulation import Scenario, simulate
-from dcsam_ros.slam import SemanticSlam
+from dcsam_ros.slam import Config, SemanticSlam
 
 LAPS = Scenario(route="laps", laps=2, seed=2)
 
@@ -123,3 +123,10 @@ def test_a_map_that_does_not_suit_the_settings_is_refused(town):
         SemanticSlam(saved=replace(town[2], classes=("disc",)))
     with pytest.raises(ConfigError, match="cannot go on from a saved map"):
         SemanticSlam(load_config("paper"), town[2])
+
+
+def test_a_change_of_settings_reaches_the_search_for_the_saved_map(town):
+    drive, _, saved = town
+    slam = SemanticSlam(Config().updated({"closure.fix_odds": 1e6}), saved, localize=True)
+    slam.configure({"closure.fix_odds": Config().closure.fix_odds})
+    assert play(slam, drive.log, second_lap(drive)).localized_at is not None

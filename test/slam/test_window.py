@@ -20,7 +20,7 @@ ODOMETRY = drifting(LOOP, 0.00015)
 
 
 def window_variables(slam):
-    return slam._session.mapper.estimate.window.values().size()
+    return slam._run.session.mapper.estimate.window.values().size()
 
 
 def frames(slam, log):
@@ -153,7 +153,9 @@ def test_a_fault_in_any_graph_loses_no_landmark(monkeypatch):
 
     def failing(solver, *edits):
         callers.append(
-            solver is slam._session.mapper.estimate.window._solver if slam._session else True
+            solver is slam._run.session.mapper.estimate.window._solver
+            if slam._run.session
+            else True
         )
         if len(callers) == fault:
             raise SolverError("a fault")
@@ -183,7 +185,7 @@ def test_an_object_stays_on_its_own_side_of_a_degraded_step():
     feed(slam, poses[:45], cars)
     slam.add_odometry(4.5, poses[45], np.diag([1e-6] * 3 + [100.0] * 3))
     feed(slam, poses[46:], [], start=4.6)
-    assert slam._session.poses.oldest > 5
+    assert slam._run.session.poses.oldest > 5
     assert [one.covariance.trace() < 3 for one in slam.map().landmarks] == [True, True]
 
 

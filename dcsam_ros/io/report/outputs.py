@@ -85,6 +85,10 @@ def summarise(result: Result, truth: Array | None = None) -> dict[str, Any]:
                 for closure in world.closures
             ],
         },
+        "health": {
+            "verdict": result.health.verdict,
+            "findings": [dataclasses.asdict(finding) for finding in result.health.findings],
+        },
         "update_ms": _percentiles(1000 * np.asarray(result.update_seconds)),
     }
     if result.localized_at is not None:
@@ -114,6 +118,9 @@ def describe(summary: dict[str, Any]) -> Iterator[str]:
         yield f"Left out: {', '.join(dropped)}"
     for name, error in summary.get("errors", {}).items():
         yield f"Error of {name + ':':9} {error['ate_m']:7.2f} m {error['ate_deg']:6.2f} degrees"
+    yield f"Health: {summary['health']['verdict']}"
+    for finding in summary["health"]["findings"]:
+        yield f"  {finding['code']}: {finding['message']}"
 
 
 def _percentiles(values: Array) -> dict[str, float]:

@@ -38,6 +38,7 @@ class Monitor:
         self._expected: list[Sequence[Input]] = []
         self._faults: dict[str, tuple[float, str, bool]] = {}
         self._conditions: set[str] = set()
+        self._findings: dict[str, str] = {}
         self._logged: dict[str, float] = {}
         self._reported = time.monotonic()
         every(node, 0.2, self._reconnect)
@@ -117,6 +118,13 @@ class Monitor:
             self._conditions.add(text)
             self._node.get_logger().warning(text)
 
+    def set_findings(self, texts: dict[str, str]) -> None:
+        """Replace a group of warnings. Their figures change, so each kind is logged only once."""
+        for kind, text in texts.items():
+            if kind not in self._findings:
+                self._node.get_logger().warning(text)
+        self._findings = texts
+
     def _reconnect(self) -> None:
         for source in self._inputs:
             source.follow_publishers()
@@ -135,7 +143,7 @@ class Monitor:
             values[f"{source.name} (Hz)"] = round((source.received - before) / elapsed, 1)
             self._inputs[source] = source.received
         values |= self.metrics | dict(sorted(self.counts.items()))
-        faults = dict.fromkeys(sorted(self._conditions), False) | {
+        faults = dict.fromkeys([*sorted(self._conditions), *self._findings.values()], False) | {
             text: bad for at, text, bad in self._faults.values() if now - at < WARNING_SECONDS
         }
         fault_level = DiagnosticStatus.ERROR if any(faults.values()) else DiagnosticStatus.WARN

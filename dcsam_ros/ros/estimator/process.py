@@ -36,12 +36,13 @@ from dcsam_ros.ros.estimator.protocol import (
 )
 from dcsam_ros.ros.estimator.run_writer import RunWriter
 from dcsam_ros.ros.msgs import conversion
-from dcsam_ros.slam import SavedMap, SemanticMap
+from dcsam_ros.slam import Health, SavedMap, SemanticMap
+from dcsam_ros.slam.estimator import Estimator
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 from dcsam_ros.slam.map.serialization import as_loaded
-from dcsam_ros.slam.tuning.estimator import SelfTuningEstimator
 
-TASK_SHARE = 0.1  # of the time, at most, goes into each of publishing and saving
+TASK_SHARE = 0.1  # of the time, at most, goes into each of publishing, saving and judging
+HEALTH_SECONDS = 2.0
 REPORT_SECONDS = 0.05  # between reports while there is a backlog
 
 
@@ -73,6 +74,7 @@ class EstimatorProcess(logging.Handler):
         self._writer = RunWriter(self._settings)
         self._drawing = _PeriodicTask(self._draw_newest, self._settings.map_period)
         self._saving = _PeriodicTask(self._save_quietly, self._settings.save_period or math.inf)
+        self._judging = _PeriodicTask(self._judge, HEALTH_SECONDS)
         self._report, self._reported = Report(outcome=Outcome(True)), -math.inf
         self._loaded: SavedMap | None = None  # for the next run
         if self._settings.map:
@@ -90,7 +92,7 @@ class EstimatorProcess(logging.Handler):
     def _answer(self) -> None:
         self._send()
         while True:
-            task = min(self._drawing, self._saving, key=lambda task: task.due)
+            task = min(self._drawing, self._saving, self._judging, key=lambda task: task.due)
             wait = task.due - time.monotonic()
             if wait <= 0:
                 self._guarded(task.run)
@@ -109,11 +111,12 @@ class EstimatorProcess(logging.Handler):
 
     def _start_run(self) -> None:
         self._base = self._loaded
-        self._slam = SelfTuningEstimator(self._config, self._base, self._settings.localize)
+        self._slam = Estimator(self._config, self._base, self._settings.localize)
         self._sample: OdometrySample | None = None  # the run's newest
         self._origin: Transform | None = None  # lays the uncorrected odometry onto the map
         self._odometry: list[Array] = []  # a position for each correction
-        self._drawing.wanted = self._saving.wanted = False
+        self._drawing.wanted = self._saving.wanted = self._judging.wanted = False
+        self._report.health = Health()
         if self._base:
             self._draw(as_loaded(self._base))
 
@@ -133,6 +136,7 @@ class EstimatorProcess(logging.Handler):
                 self._sample = request
             case DetectionEvent(stamp, detections, camera, body_T_sensor, sensor=sensor):
                 slam.add_detections(stamp, detections, camera, body_T_sensor, sensor)
+                self._judging.wanted = True
             case Configure(changes):
                 slam.configure(changes)
             case InitialPose():
@@ -179,7 +183,7 @@ class EstimatorProcess(logging.Handler):
     def _load(self, path: Path) -> str:
         saved = read_map(path.expanduser())
         try:
-            SelfTuningEstimator(self._config, saved, self._settings.localize)
+            Estimator(self._config, saved, self._settings.localize)
         except ConfigError as error:
             raise ConfigError(f"{path}: {error}") from None
         self._loaded = saved
@@ -213,11 +217,17 @@ class EstimatorProcess(logging.Handler):
             return Outcome(False, f"the run could not be finished: {one_line(attempt.error)}")
         result = run.result
         assert result
+        for finding in result.health.findings:
+            text = f"the run's health is {result.health.verdict}: {finding.message}"
+            self._report.faults.append((f"run's {finding.code}", text, False))
         text = f"{len(result.stamps)} poses and {len(result.map.landmarks)} landmarks"
         if not self._slam.localized:
             return Outcome(True, f"{text} in the odometry's frame, as no place was recognised")
         self._guarded(self._draw, result.map)
         return Outcome(True, text)
+
+    def _judge(self) -> None:
+        self._report.health = self._slam.health()
 
     def _draw_newest(self) -> None:
         self._draw(self._slam.map())

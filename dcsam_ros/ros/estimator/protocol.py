@@ -8,7 +8,7 @@ from typing import NamedTuple
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.io.events import DetectionEvent
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
-from dcsam_ros.slam import Config, Correction
+from dcsam_ros.slam import Config, Correction, Health
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 
 
@@ -76,6 +76,7 @@ class Report:
 
     handled: int = 0  # requests
     correction: Correction | None = None
+    health: Health | None = None
     metrics: dict[str, object] = field(default_factory=dict)
     drops: list[tuple[str, str]] = field(default_factory=list)  # reason and message
     faults: list[tuple[str, str, bool]] = field(default_factory=list)  # kind, message, is severe

@@ -169,6 +169,9 @@ class RunController:
                 self._logger.info(f"localised in the saved map at {report.correction.stamp:.3f} s")
             self._poses.correct(report.correction)
             self._monitor.set_condition(_SEARCHING, self._poses.searching)
+        if health := report.health:
+            texts = {f.code: f"health {f.severity}, {f.code}: {f.message}" for f in health.findings}
+            self._monitor.set_findings(texts)
         for reason, text in report.drops:
             self._monitor.drop(reason, text)
         for fault in report.faults:

@@ -1,0 +1,1 @@
+"""Judges a run from its inputs and its estimate, with no truth, and says what to change."""

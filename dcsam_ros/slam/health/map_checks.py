@@ -1,0 +1,120 @@
+"""Symptoms in the estimate: unused detections, large innovations, duplicates and missed loops."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.geometry import IDENTITY, gaussian
+from dcsam_ros.slam.frontend.sighting_log import Observations
+from dcsam_ros.slam.health.revisits import Revisits
+from dcsam_ros.slam.results import Finding, SemanticMap
+
+MIN_SIGHTINGS = 100  # before which nothing is said of them while the run goes on
+MIN_EVENTS = 8
+MAX_RESIDUALS = 1000
+MEDIAN_CHI_SQUARE = 2.366  # in three dimensions
+# Limits of a sound run. docs/health.md says what they were measured on.
+MIN_USED = 0.25
+MAX_INNOVATION = 2.0  # sigmas
+MAX_MISSED, HOPELESS_MISSED = 0.6, 0.8
+MAX_COPIES = 1.5
+MAX_TWINS = 1 / 3
+MAX_OPEN_LOOPS = 0.15
+
+
+def check_map(
+    observed: Observations, world: SemanticMap, config: Config, final: bool
+) -> Iterator[Finding]:
+    used = observed.landmarks >= 0
+    if not final and len(used) < MIN_SIGHTINGS:
+        return
+    if not used.any():
+        text = f"No landmark explains any of the {len(used)} usable detections, so the path is the "
+        yield Finding("no_landmarks", text + "odometry's.", "bad")
+        return
+    if config.association.method == "paper":
+        text = (
+            "The method `paper` uses too few frames for its map to be checked, and often misses "
+            "loops. It is a baseline; set association.method to `tracks`."
+        )
+        yield Finding("baseline_method", text)
+        return
+    if used.mean() < MIN_USED:
+        text = (
+            f"Only {used.mean():.0%} of the usable detections belong to a landmark. The rest seem "
+            "to move, or are not seen often enough. Map only classes that stand still, and check "
+            "the mounting."
+        )
+        yield Finding("unused_detections", text)
+    positions = np.array([landmark.position for landmark in world.landmarks])
+    yield from _innovations(observed, positions, config)
+    yield from _duplicates(observed, world, Revisits(observed, positions), final)
+    rejected = sum(not closure.accepted for closure in world.closures)
+    if rejected > max(len(world.closures) / 2, 2):
+        text = (
+            f"{rejected} of {len(world.closures)} loop closures were rejected. Check whether the "
+            "odometry slips, and whether objects have moved or stand in a repeating pattern."
+        )
+        yield Finding("closures_rejected", text)
+
+
+def _innovations(observed: Observations, positions: Array, config: Config) -> Iterator[Finding]:
+    rows = np.flatnonzero(observed.landmarks >= 0)
+    rows = rows[:: 1 + len(rows) // MAX_RESIDUALS]
+    world_T_body = observed.world_T_body[observed.frames[rows]]
+    offsets = positions[observed.landmarks[rows]] - world_T_body[:, :3, 3]
+    errors = observed.points[rows] - np.einsum("nji,nj->ni", world_T_body[:, :3, :3], offsets)
+    noise = observed.covariances[rows] + config.sightings.shared_sigma**2 * IDENTITY
+    sigmas = np.sqrt(np.median(gaussian(errors, noise)[0]) / MEDIAN_CHI_SQUARE)
+    miss = np.median(np.linalg.norm(errors, axis=1))
+    if sigmas > MAX_INNOVATION:
+        text = (
+            f"Sightings miss their landmarks by {miss:.2g} m, {sigmas:.1f} times what the noise "
+            "settings allow. Check the mounting and, for boxes, objects.heights."
+        )
+        yield Finding("large_innovations", text)
+
+
+def _duplicates(
+    observed: Observations, world: SemanticMap, revisits: Revisits, final: bool
+) -> Iterator[Finding]:
+    seen, missed = revisits.passes()
+    counts = np.bincount(observed.landmarks + 1, minlength=len(seen) + 1)[1:]
+    # A landmark of a saved map was seen on a pass that is not in this run.
+    saved = (np.array([x.sightings for x in world.landmarks]) > counts) & (world.first > 0)
+    known = seen + missed > 0
+    seen, missed = (seen + saved)[known], missed[known]
+    again, misses = int(np.maximum(seen - 1, 0).sum()), int(missed.sum())
+    share = misses / max(again + misses, 1)
+    # Each of an object's n landmarks is seen on one in n of the passes.
+    copies = len(seen) / np.sum(np.maximum(seen, 1) / (np.maximum(seen, 1) + missed))
+    mapped, twins = np.count_nonzero(counts), revisits.twins()
+    advice = "Check the mounting, and that the mapped classes stand still."
+    if misses >= MIN_EVENTS and share > MAX_MISSED:
+        text = (
+            f"Where the robot came back, {misses} of {again + misses} landmarks in view were not "
+            f"recognised: loops are not closed, and objects are mapped again. {advice}"
+        )
+        yield Finding("missed_revisits", text, "bad" if share > HOPELESS_MISSED else "doubtful")
+    elif misses >= MIN_EVENTS and copies > MAX_COPIES:
+        text = (
+            f"Landmarks are seen on only some of the passes that have them in view, as if each "
+            f"object were in the map {copies:.1f} times. {advice}"
+        )
+        yield Finding("duplicates", text)
+    elif twins >= MIN_EVENTS and twins > MAX_TWINS * mapped:
+        text = (
+            f"{twins} of {mapped} landmarks stand within {revisits.twin_distance:.2g} m of another "
+            "that was never seen with them, and are likely its duplicates. Check for "
+            "detections that drop out, or that move with the view."
+        )
+        yield Finding("duplicates", text)
+    elif final and (open_ := revisits.open_loops(saved)) > MAX_OPEN_LOOPS:
+        text = (
+            f"{open_:.0%} of the path runs close to another part of it, with no loop closed "
+            "between them. If those are the same places, the drift is too large for the objects "
+            "that stand there. Map more classes, or drive shorter loops."
+        )
+        yield Finding("open_loop", text)

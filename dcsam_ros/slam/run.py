@@ -1,0 +1,214 @@
+"""All that follows from the ordered input: the map, its updates, and the recovery from faults."""
+
+import logging
+import math
+import time
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.errors import ConfigError, InputError
+from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.geometry import inverse
+from dcsam_ros.slam.correction import Correction, first_correction
+from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
+from dcsam_ros.slam.frontend.calibrator import Calibrator, Input
+from dcsam_ros.slam.frontend.odometry_calibration import OdometryCalibration
+from dcsam_ros.slam.frontend.sensor_model import DetectionFrame, DetectorOutput, SensorModel
+from dcsam_ros.slam.frontend.sighting_log import Observations, SightingLog, named
+from dcsam_ros.slam.frontend.synchronizer import OdometrySample, Reading
+from dcsam_ros.slam.map.pose_graph import PoseGraph, SessionStart
+from dcsam_ros.slam.map.saved_map import SavedMap
+from dcsam_ros.slam.results import SemanticMap
+from dcsam_ros.slam.session import Session
+from dcsam_ros.slam.session_manager import SessionManager
+from dcsam_ros.slam.trajectory import corrected, resampled
+
+EARLY = 1e-3  # seconds; stamps jitter, so an update that is this early is on time
+# Keyframes whose data is given up after a fault, in each attempt to go on.
+RECOVERY_LOSSES = (0, 2)
+_FIXED_SETTINGS = ("objects.classes", "association.method")
+
+logger = logging.getLogger(__name__)
+
+
+class Run:
+    """It shares nothing, so another that has taken the same input can take its place."""
+
+    def __init__(self, config: Config, saved: SavedMap | None, localize: bool) -> None:
+        self.config = config
+        self.counts: Counter[str] = Counter()
+        self.sensor_model = SensorModel(config, self.counts)
+        self.sessions = SessionManager(config, saved, localize)
+        self.session: Session | None = None
+        #: The odometry as it came, and the estimate of each sample when it was the newest.
+        self.odometry: list[OdometrySample] = []
+        self.online: list[Transform] = []
+        self.update_seconds: list[float] = []
+
+        self._calibrator = Calibrator(config, self.counts)
+        self._calibration = OdometryCalibration()
+        self._samples: list[OdometrySample] = []  # the odometry, calibrated
+        self._log = SightingLog()
+        self._latest: Correction | None = None
+        self._updated = -math.inf
+        self._fault: Exception | None = None  # in a frame since the last update
+
+    def configure(self, changes: Mapping[str, Any]) -> None:
+        config = self.config.updated(changes)
+        for (name, new, _), (_, old, _) in zip(
+            config.parameters(), self.config.parameters(), strict=True
+        ):
+            if name in _FIXED_SETTINGS and new != old:
+                raise ConfigError(f"{name} cannot change during a run")
+        self.config, self.sensor_model = config, SensorModel(config, self.counts)
+        self.sessions.configure(config)
+        self._calibrator.configure(config)
+        if self.session:
+            self.session.mapper.configure(config)
+
+    def take(self, sample: OdometrySample, reading: Reading[Any] | None) -> None:
+        """Take the next input in stamp order: odometry, or a reading with the pose at its stamp."""
+        if reading is None:
+            self.odometry.append(sample)
+        elif isinstance(reading.content, DetectorOutput):
+            sightings = self.sensor_model.in_body_frame(reading.content)
+            reading = Reading(reading.stamp, reading.sensor, sightings, len(sightings))
+        self._use(self._calibrator.apply(sample, reading))
+
+    def hint(
+        self, world_T_body: Transform, covariance: Array | None, at: OdometrySample | None
+    ) -> None:
+        self.sessions.hint(world_T_body, covariance, at)
+        self._updated = -math.inf
+
+    def finish(self) -> None:
+        """Solve to convergence."""
+        self._use(self._calibrator.flush())
+        if self.session is None:
+            raise InputError("there is no result without odometry")
+        self._update(self._samples[-1], final=True)
+
+    def correction(self) -> Correction | None:
+        """The newest keyframe's estimate, for the odometry as it came."""
+        if (latest := self._latest) is None:
+            return None
+        if self._calibrator.is_active and (raw := self.odometry):
+            row = bisect_left(raw, latest.stamp, hi=len(raw) - 1, key=lambda s: s.stamp)
+            latest = latest.for_raw(raw[row].odom_T_body, self.config.calibration)
+        return replace(latest, localized=not self.sessions.searching)
+
+    def map(self) -> SemanticMap:
+        if self.session is None:
+            return SemanticMap(np.zeros(0), np.zeros((0, 4, 4)), [], [])
+        mapper = self.session.mapper
+        poses = mapper.estimate.all_poses()
+        stamps = np.array([keyframe.stamp for keyframe in mapper.poses.keyframes[: len(poses)]])
+        landmarks = mapper.landmarks(cached=True)
+        return SemanticMap(stamps, poses, landmarks, mapper.closures(), self.sessions.first)
+
+    def trajectory(self, world: SemanticMap) -> tuple[Array, Array]:
+        """The stamp and the pose in this map of each odometry sample."""
+        stamps = np.array([sample.stamp for sample in self._samples])
+        poses = self._placed(world, stamps, np.array([s.odom_T_body for s in self._samples]))
+        return stamps, resampled(stamps, poses, self.config.calibration.time_offset)
+
+    def associations(self) -> dict[int, int]:
+        return named(self.session.mapper.associations()) if self.session else {}
+
+    def observations(self, world: SemanticMap) -> Observations | None:
+        """The sightings, with their poses and landmarks in this map."""
+        if self.session is None:
+            return None
+        log, poses = self._log, self.session.poses
+        rows = {landmark.id: row for row, landmark in enumerate(world.landmarks)}
+        observed = log.observations(
+            self._placed(world, log.stamps, log.odom_T_body),
+            {detection: rows[id_] for detection, id_ in self.session.mapper.associations().items()},
+        )
+        if poses.fixed:  # such a map keeps no record of what was seen before the session
+            began = poses.keyframes[poses.first].stamp
+            return observed.since(int(np.searchsorted(log.stamps, began)))
+        return observed
+
+    def _placed(self, world: SemanticMap, stamps: Array, odom_T_body: Array) -> Array:
+        assert self.session
+        if not len(stamps):
+            return odom_T_body
+        keyframes = self.session.poses.keyframes[world.first : len(world.stamps)]
+        keyframe_T_odom = inverse(np.array([keyframe.odom_T_body for keyframe in keyframes]))
+        world_T_odom = world.keyframes[world.first :] @ keyframe_T_odom
+        return corrected(stamps, odom_T_body, world.stamps[world.first :], world_T_odom)
+
+    def _use(self, inputs: Iterable[Input]) -> None:
+        for sample, reading in inputs:
+            session = self.session or self._begin(sample)
+            if reading is None:
+                self._advance(sample)
+            elif isinstance(reading.content, PoseMeasurement):
+                session.measure(sample, reading.content)
+            elif self._fault is None:
+                pose = sample.stamp, sample.odom_T_body, sample.cumulative_covariance
+                sightings = self._log.add(sample, reading.content).moved(sample.odom_T_body)
+                try:
+                    session.mapper.observe(DetectionFrame(*pose, reading.sensor, sightings))
+                except Exception as error:
+                    # Recovery is costly, and a frame's stamp may lie before the newest keyframe's.
+                    self._fault = error
+
+    def _advance(self, sample: OdometrySample) -> None:
+        if sample.stamp - self._updated >= self.config.keyframes.interval - EARLY:
+            started = time.perf_counter()
+            self._update(sample)
+            self.update_seconds.append(time.perf_counter() - started)
+        assert self._latest
+        self._samples.append(sample)
+        self.online.append(self._latest.world_T_odom @ sample.odom_T_body)
+
+    def _update(self, sample: OdometrySample, final: bool = False) -> None:
+        if self._fault:
+            self._recover(sample, self._fault)
+        session, self._fault = self.session, None
+        assert session
+        try:
+            session.update(sample)
+            if final:
+                session.mapper.finish()
+            self._latest = session.correction(sample)
+            if start := self.sessions.find(session, sample, self._latest.world_T_odom):
+                self._begin(sample, start)
+        except Exception as error:
+            self._recover(sample, error)
+        self._updated = sample.stamp
+        keyframes = (self.session or session).poses.keyframes
+        self.counts["keyframes"] = len(keyframes) - self.sessions.first
+
+    def _begin(self, sample: OdometrySample, start: SessionStart | None = None) -> Session:
+        """The old session stays until the new one has been solved."""
+        poses = PoseGraph(self.config, self._calibration, sample, start)
+        session = Session(self.config, poses, self.counts)
+        latest = (
+            session.correction(sample) if start else first_correction(sample, self.config.odometry)
+        )
+        self.session, self._latest = session, latest
+        self.sessions.began(start, sample)
+        return session
+
+    def _recover(self, sample: OdometrySample, error: Exception) -> None:
+        """Go on from what was last solved. If even that fails, the next update tries again."""
+        assert self.session
+        cause = f"{type(error).__name__}: {error}"
+        logger.warning("the map update at %.3f s was undone: %s", sample.stamp, cause)
+        logger.debug("its traceback", exc_info=error)
+        self.counts["updates undone"] += 1
+        for lost in RECOVERY_LOSSES:
+            try:
+                self._begin(sample, self.sessions.resume(self.session, lost))
+                return
+            except Exception as again:
+                logger.warning("the graph could not be built again: %s", again)
