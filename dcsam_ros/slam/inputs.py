@@ -39,7 +39,8 @@ class Detection:
             if not (0 < x2 - x1 < math.inf and 0 < y2 - y1 < math.inf):
                 raise InputError(f"box {self.box} has no positive, finite size")
         if self.covariance is not None:
-            checked_covariance(self.covariance, 3, "the position")
+            checked = checked_covariance(self.covariance, 3, "the position")
+            object.__setattr__(self, "covariance", checked)
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def checked_covariance(matrix: Array, size: int, of: str) -> Array:
     if variances[0] < -1e-4 * variances[-1]:
         raise InputError(f"the covariance of {of} is not positive semidefinite")
     # Rounding in a text file can leave a slightly negative variance.
-    return axes * np.maximum(variances, 0) @ axes.T
+    return matrix if variances[0] >= 0 else axes * np.maximum(variances, 0) @ axes.T
 
 
 def checked_transform(matrix: Transform, name: str) -> Transform:
