@@ -140,3 +140,33 @@ def test_parked_cars_correct_the_scale_of_the_odometry():
     result = run(truth, cars, straight(500, speed=8.0 * 1.012))
     assert result.odometry[-1, 0, 3] - truth[-1][0, 3] > 4.5
     assert abs(result.trajectory[-1, 0, 3] - truth[-1][0, 3]) < 2.0
+
+
+@METHODS
+def test_every_sensor_is_mapped_and_an_empty_frame_hides_no_other(preset):
+    slam, cars = SemanticSlam(load_config(preset)), [(22.0, 4.0, 0.0), (24.0, -4.0, 0.0)]
+    for frame, world_T_body in enumerate(straight(60, speed=2.0)):
+        slam.add_odometry(frame / 10, world_T_body)
+        for sensor, visible in (("front", cars[:1]), ("mast", cars), ("rear", [])):
+            slam.add_detections(frame / 10, Camera().see(world_T_body, visible), sensor=sensor)
+    np.testing.assert_allclose(positions(slam.finish()), cars, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"),
+    [
+        ([[1, 0.8, 0], [0, 1, 0], [0, 0, 1]], [[1, 0.4, 0], [0.4, 1, 0], [0, 0, 1]]),
+        (np.diag([800, -0.07, 1]), np.diag([800, 0, 1])),
+    ],
+    ids=["asymmetric", "slightly negative"],
+)
+def test_a_detections_covariance_is_used_as_it_was_checked(given, meant):
+    def mapped(covariance):
+        slam = SemanticSlam(load_config("paper"))
+        slam.add_odometry(0.0, pose())
+        slam.add_detections(0.0, [Detection("car", 1.0, np.array([9.0, 2, 0]), None, covariance)])
+        return slam.finish().map.landmarks[0].covariance
+
+    kept = Detection("car", position=np.ones(3), covariance=given).covariance
+    np.testing.assert_allclose(kept, meant)
+    np.testing.assert_allclose(mapped(given), mapped(meant))

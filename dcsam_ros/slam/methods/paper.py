@@ -44,8 +44,8 @@ class PaperMapper(Mapper):
         self._labels: dict[int, Discrete] = {}  # each landmark's class variable
         self._factors: list[Factor] = []
         self._mixtures: list[tuple[TrackSummary, Mixture]] = []
-        self._frame: DetectionFrame | None = None
-        self._measured = -1  # the last keyframe that took detections
+        self._frames: dict[str, DetectionFrame] = {}  # the latest of each sensor
+        self._measured: dict[str, int] = {}  # the last keyframe that took each one's detections
         # There is a base only after a fault. Its associations are taken as settled.
         for landmark, position, _ in poses.base["landmarks"].tolist():
             self._create(position, landmark)
@@ -56,36 +56,16 @@ class PaperMapper(Mapper):
         return self._factors
 
     def observe(self, frame: DetectionFrame) -> None:
-        self._frame = frame
+        self._frames[frame.sensor] = frame
 
     def update(self, stamp: float) -> None:
-        """Associate the detections of the latest frame; those between keyframes go unused."""
+        """Associate each sensor's latest frame; those between keyframes go unused."""
         self.backend.solve()
-        keyframe, frame, self._frame = self.poses.newest, self._frame, None
-        if not frame or not frame.sightings or keyframe.index == self._measured:
-            return
-        self._measured = keyframe.index
-        sightings = frame.sightings.moved(inverse(keyframe.odom_T_body))
-        world_T_body, noise = self.estimate.pose(keyframe.index), self._noise(sightings)
-        ids, scores = self._likelihoods(sightings, noise)
-        gains = np.maximum(scores - np.log(self.config.association.new_density), 0)
-        # Where detections compete for too few landmarks, the less likely ones are new objects.
-        best = dict(zip(*linear_sum_assignment(gains, maximize=True), strict=True))
-        mixtures, numbers = [], range(len(self._mixtures), len(self._mixtures) + len(sightings))
-        for row, (id_, point) in enumerate(zip(sightings.ids, sightings.points, strict=True)):
-            if row in best and gains[row, best[row]] > 0:
-                others = [c for c in np.flatnonzero(gains[row]) if c != best[row]]
-                candidates = [ids[column] for column in (best[row], *others)]
-            else:
-                candidates = [self._create(apply(world_T_body, point))]
-            track = TrackSummary(numbers[row], sightings.attributes[row], 1, covisible=set(numbers))
-            track.detections += [] if id_ is None else [id_]
-            track.measurements.append(Measurement(keyframe.index, point, noise[row]))
-            mixtures.append(self._mix(track, candidates))
-        for (one, these), (other, those) in combinations(mixtures, 2):
-            if set(these) & set(those):
-                self._factors.append(DiscreteFactor([one, other], np.not_equal.outer(these, those)))
-        self.backend.solve()
+        keyframe, frames, self._frames = self.poses.newest, self._frames, {}
+        for sensor, frame in frames.items():
+            if frame.sightings and self._measured.get(sensor) != keyframe.index:
+                self._measured[sensor] = keyframe.index
+                self._associate(frame.sightings.moved(inverse(keyframe.odom_T_body)))
 
     def finish(self) -> None:
         self.backend.converge()
@@ -107,6 +87,30 @@ class PaperMapper(Mapper):
             seen = self.poses.keyframes[track.measurements[0].keyframe]
             (position,) = self.estimate.window.points([landmark_key(landmark)])
             yield MappedTrack(track, seen, seen), landmark, position
+
+    def _associate(self, sightings: Sightings) -> None:
+        """Take one frame, in the newest keyframe's coordinates."""
+        keyframe = self.poses.newest
+        world_T_body, noise = self.estimate.pose(keyframe.index), self._noise(sightings)
+        ids, scores = self._likelihoods(sightings, noise)
+        gains = np.maximum(scores - np.log(self.config.association.new_density), 0)
+        # Where detections compete for too few landmarks, the less likely ones are new objects.
+        best = dict(zip(*linear_sum_assignment(gains, maximize=True), strict=True))
+        mixtures, numbers = [], range(len(self._mixtures), len(self._mixtures) + len(sightings))
+        for row, (id_, point) in enumerate(zip(sightings.ids, sightings.points, strict=True)):
+            if row in best and gains[row, best[row]] > 0:
+                others = [c for c in np.flatnonzero(gains[row]) if c != best[row]]
+                candidates = [ids[column] for column in (best[row], *others)]
+            else:
+                candidates = [self._create(apply(world_T_body, point))]
+            track = TrackSummary(numbers[row], sightings.attributes[row], 1, covisible=set(numbers))
+            track.detections += [] if id_ is None else [id_]
+            track.measurements.append(Measurement(keyframe.index, point, noise[row]))
+            mixtures.append(self._mix(track, candidates))
+        for (one, these), (other, those) in combinations(mixtures, 2):
+            if set(these) & set(those):
+                self._factors.append(DiscreteFactor([one, other], np.not_equal.outer(these, those)))
+        self.backend.solve()
 
     def _likelihoods(self, sightings: Sightings, noise: Array) -> tuple[list[int], Array]:
         """Nearby landmarks, and the log of class times geometric likelihood for each sighting."""
