@@ -41,6 +41,8 @@ class BiasSegment:
         self.bias = np.zeros(BIAS_SIZE), np.eye(BIAS_SIZE)  # mean and covariance of the prior
         self.tilts = np.zeros(len(TILT_SIGMAS)), np.diag(TILT_SIGMAS**2)
         self.priors: list[gtsam.NonlinearFactor] = []
+        self._holds_scale = True
+        self._inherits_scale = False  # from a graph that had more than the tracks to go by
         self._tracks = 0  # that the calibration had at the last update
 
     def has_units_of(self, config: OdometryConfig) -> bool:
@@ -54,6 +56,7 @@ class BiasSegment:
         if self.has_units_of(config):
             covariance = estimate.covariance(bias) + WANDER**2 * np.eye(BIAS_SIZE)
             segment.bias = estimate.vector(bias), covariance
+            segment._inherits_scale = not self._holds_scale
         return segment
 
     def lags(self, calibration: OdometryCalibration) -> bool:
@@ -61,9 +64,12 @@ class BiasSegment:
 
     def update_priors(self, calibration: OdometryCalibration, hold_scale: bool) -> None:
         """Put what the calibration has found into `priors`."""
-        mean, covariance = self.bias
-        covariance[LOCAL_BIAS, :] = covariance[:, LOCAL_BIAS] = 0
-        mean[LOCAL_BIAS], covariance[LOCAL_BIAS, LOCAL_BIAS] = calibration.estimate()
+        (mean, covariance), (found, spread) = self.bias, calibration.estimate()
+        skipped = int(self._inherits_scale)  # the scale leads the local part
+        local = slice(LOCAL_BIAS.start + skipped, LOCAL_BIAS.stop)
+        covariance[local, :] = covariance[:, local] = 0
+        mean[local], covariance[local, local] = found[skipped:], spread[skipped:, skipped:]
+        self._holds_scale = hold_scale
         self.scale_variance = hold_scale * self.config.scale_sigma**2 * covariance[SCALE, SCALE]
         if hold_scale:
             covariance[SCALE, :] = covariance[:, SCALE] = 0

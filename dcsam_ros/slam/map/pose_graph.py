@@ -39,7 +39,6 @@ class SessionStart:
 class PoseGraph:
     oldest: int  # keyframe of the sliding window
     window_edges: list[OdometryEdge]
-    window_measurements: list[PoseMeasurement]
 
     def __init__(
         self,
@@ -59,6 +58,7 @@ class PoseGraph:
         self.keyframes.append(Keyframe.at(sample, first, self.newest.travelled if first else 0.0))
         self.edges: list[OdometryEdge] = []
         self.measurements: list[PoseMeasurement] = []
+        self.window_measurements: list[PoseMeasurement] = []
         self.segments: list[BiasSegment] = []
         #: Where the variables start that have not been solved for yet.
         self.initial: dict[int, gtsam.Pose3 | Array] = {}
@@ -177,7 +177,8 @@ class PoseGraph:
                 self._priors.append(vector_prior(key, *prior))
         self.edges += [OdometryEdge(*row) for row in saved["steps"].tolist()]
         for name, kind in KINDS.items():
-            self.measurements += [kind.from_row(row, saved.tables) for row in saved[name].tolist()]
+            for row in saved[name].tolist():
+                self.add_measurement(kind.from_row(row, saved.tables))
         ends, unbiased = (start.parent, self.first), np.zeros((6, BIAS_SIZE))
         step = inverse(poses[start.parent]) @ world_T_body
         self.edges.append(
