@@ -57,3 +57,18 @@ def test_an_object_is_removed_whether_it_is_in_the_window_or_not():
     assert "updates undone" not in result.counts
     np.testing.assert_allclose(positions(result), cars[1:-1], atol=0.01)
     np.testing.assert_allclose(result.trajectory[-1], pose(0.8 * 899), atol=0.01)
+
+
+def test_an_object_of_a_fixed_map_is_removed_and_the_others_stay_where_they_were():
+    first, poses = SemanticSlam(), straight(150)
+    feed(first, poses, CARS)
+    mapped = positions(first.finish())
+    slam = SemanticSlam(saved=first.snapshot(), localize=True)
+    slam.set_pose(poses[0])
+    feed(slam, poses[:20], CARS)
+    objects = slam._run.session.mapper.objects
+    objects.remove([obj for obj in objects.objects.values() if obj.fixed][-2])
+    feed(slam, poses[20:], CARS, start=2.0)
+    result = slam.finish()
+    assert "updates undone" not in result.counts
+    np.testing.assert_array_equal(positions(result), np.delete(mapped, -2, axis=0))

@@ -29,7 +29,9 @@ class _Node:
 
 class MapView:
     def __init__(self, poses: PoseGraph) -> None:
-        self._fixed = as_loaded(poses.base).landmarks if poses.fixed else None
+        self._fixed: dict[int, Landmark] | None = None
+        if poses.fixed:
+            self._fixed = {saved.id: saved for saved in as_loaded(poses.base).landmarks}
         self._nodes: dict[int, _Node] = {}
 
     def published(self, estimate: MapEstimate) -> list[MapObject]:
@@ -40,10 +42,10 @@ class MapView:
 
     def landmarks(self, estimate: MapEstimate, cached: bool) -> list[Landmark]:
         objects, window = self.published(estimate), estimate.window
-        if self._fixed is not None:
+        if (saved := self._fixed) is not None:
             return [
-                _described(obj, saved.position, saved.covariance, estimate)
-                for obj, saved in zip(objects, self._fixed, strict=True)
+                _described(obj, saved[obj.id].position, saved[obj.id].covariance, estimate)
+                for obj in objects
             ]
         anchors = {obj: obj.anchor for obj in objects if obj.key not in window}
         world_T_node = self._follow(anchors, estimate)
