@@ -3,6 +3,7 @@
 import numpy as np
 
 from dcsam_ros.io.maps import read_map, write_map
+from dcsam_ros.slam import Config
 
 
 def check_poses(poses):
@@ -54,6 +55,8 @@ def check_update(slam, odom_T_body):
 def check_result(result, poses, frame_of):
     """`frame_of` gives the frame of each detection, by its id."""
     assert not result.counts.get("updates undone"), "an update was undone"
+    assert not result.counts.get("fits failed"), "the settings could not be learnt"
+    Config().updated(result.tuned)  # raises if they are impossible
     assert len(result.stamps) == poses, "a pose was lost"
     for trajectory in (result.odometry, result.trajectory, result.online):
         assert len(trajectory) == poses, "a pose was lost"

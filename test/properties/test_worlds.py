@@ -18,7 +18,9 @@ NEEDED = (
     "maps localised in",
     "odometry gaps",
     "odometry jumps",
+    "runs of auto",
     "runs of paper",
+    "runs repeated",
     "updates with a past outside the window",
 )
 

@@ -7,21 +7,32 @@ from properties import invariants, structure
 from properties.worlds import CAMERA, World
 
 from dcsam_ros.slam import SemanticSlam
+from dcsam_ros.slam.config import EVERY_CLASS
 
-COUNTED = ("matches undone", "landmarks withdrawn as moving", "odometry jumps", "odometry gaps")
+COUNTED = (
+    "matches undone",
+    "landmarks withdrawn as moving",
+    "odometry jumps",
+    "odometry gaps",
+    "runs repeated",
+)
 
 
 def run_world(seed, path):
     """Return how often each kind of event happened. `path` is a scratch file for maps."""
     world, events = World(seed), Counter()
     method = "paper" if world.chance(0.12) else "tracks"
+    method = "auto" if seed % 4 == 3 else method
     events[f"runs of {method}"] += 1
     again = world.chance(0.3)
     slam = SemanticSlam(world.config(method))
     map_T_world = _drive(slam, world, 40 if again else 60, path, events)
-    if again:
+    if again and EVERY_CLASS not in slam.config.objects.classes:
         localize = world.chance(0.5)
-        config = slam.config if method == "tracks" and world.chance(0.7) else world.config("tracks")
+        if method == "tracks" and world.chance(0.7):
+            config = slam.config
+        else:
+            config = world.config("tracks" if method == "paper" else method)
         saved = invariants.through_file(slam, path)
         before = {landmark.id: landmark.position for landmark in slam.map().landmarks}
         slam = SemanticSlam(config, saved, localize)

@@ -9,6 +9,7 @@ from itertools import count
 import gtsam
 import numpy as np
 
+from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.slam import Camera, Config, Detection
 
 CLASSES = ("post", "crate", "cone")
@@ -62,6 +63,11 @@ class World:
         return choices[self.rng.integers(len(choices))]
 
     def config(self, method):
+        """Random settings for this method, or else the preset auto."""
+        if method == "auto":
+            # These drives are short, so most get more updates than one a second.
+            interval = self.pick(1.0, *(frames * self.period for frames in (2, 3, 5)))
+            return load_config("auto").updated({"keyframes.interval": interval})
         unit, noise, wrong = self.unit, self.noise, lambda: self.spread(0.3, 3.0)
         lap, turning = 2 * np.pi * self.radius, self.drift / unit**0.5 * wrong()
         settings = {
