@@ -40,6 +40,7 @@ class Estimator:
         self._inputs = InputSynchronizer[Any](config.max_detection_delay, self._counts)
         self._tuner = Tuner(config, saved, localize, self._counts) if config.learn else None
         self._run = self._tuner.run if self._tuner else Run(config, saved, localize)
+        self._saved_settings = saved.tuned if saved else {}  # a run that learns none keeps them
         self._monitor = HealthMonitor()
         self._online: list[Transform] = []
 
@@ -128,7 +129,7 @@ class Estimator:
             return unchanged
         if self._run.session is None:
             raise InputError("there is no map without odometry")
-        return replace(self._run.session.stored(), tuned=self._learnt())
+        return replace(self._run.session.stored(), tuned=self._learnt() or self._saved_settings)
 
     def finish(self) -> Result:
         """Use all input that is still waiting, solve to convergence, and return the run."""

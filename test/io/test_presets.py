@@ -99,3 +99,15 @@ def test_faults_are_named_in_one_line(saved, text, message):
 def test_an_unknown_name_lists_the_presets():
     with pytest.raises(ConfigError, match=r"'kiti' is neither a preset \(.*kitti.*\) nor a file"):
         load_config("kiti")
+
+
+@pytest.mark.parametrize(
+    ("lines", "heights"),
+    [
+        (["objects.classes: [Car]"], (1.46,)),
+        (["objects.classes: [chair, crate, '7']"], (0.8, 1.0, 2.4)),
+        (["objects.classes: [chair, crate]", "objects.heights: [0.5, 0.4]"], (0.5, 0.4)),
+    ],
+)
+def test_under_auto_a_class_needs_no_height(saved, lines, heights):
+    assert load_config(saved(section("dcsam", "config: auto", *lines))).objects.heights == heights

@@ -20,6 +20,7 @@ from dcsam_ros.io.params.node_settings import (
 from dcsam_ros.perception.config import DetectorSettings, OdometrySettings, PerceptionConfig
 from dcsam_ros.settings import Settings
 from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.class_model import class_settings
 
 S = TypeVar("S", bound=Settings)
 
@@ -89,11 +90,20 @@ def load_settings(
                 f"did you mean '{nearest}'?"
             )
     try:
-        return defaults.updated({name: mine[name].value for name in own if name in mine})
+        return changed(defaults, {name: mine[name].value for name in own if name in mine})
     except ConfigError as error:
         culprit = mine.get(str(error).split()[0])
         place = f"{path}, line {culprit.line}" if culprit else path
         raise ConfigError(f"{place}: {error}") from None
+
+
+def changed(defaults: S, values: Mapping[str, Any]) -> S:
+    """Under `auto`, classes that come without heights get their usual ones."""
+    names = values.get("objects.classes")
+    if isinstance(defaults, Config) and defaults.learn and isinstance(names, list):
+        usual = class_settings(defaults.objects, list(map(str, names)))
+        return defaults.updated(usual | dict(values))
+    return defaults.updated(values)
 
 
 def write_parameters(path: Path, values: Mapping[str, Any]) -> None:
@@ -139,13 +149,16 @@ _Loader.add_implicit_resolver(
 
 
 class _Dumper(yaml.SafeDumper):
-    """Writes a list on one line and never as an alias, which ROS cannot read."""
+    """Writes for ROS, which reads no aliases and takes a bare `y` or `1e3` not to be text."""
 
     def ignore_aliases(self, data: object) -> bool:
         return True
 
     def represent_sequence(self, tag: str, sequence: Any, flow_style: Any = None) -> Any:
-        return super().represent_sequence(tag, sequence, flow_style=True)
+        node = super().represent_sequence(tag, sequence, flow_style=True)
+        for item, written in zip(sequence, node.value, strict=True):
+            written.style = '"' if isinstance(item, str) else None
+        return node
 
 
 def _find(name_or_file: str | Path) -> Path:

@@ -45,7 +45,9 @@ class Plan:
 
 @dataclass(frozen=True)
 class Arguments(Settings):
-    config: str = setting("kitti", "A preset (kitti, paper, indoor, park) or a parameter file.")
+    config: str = setting(
+        "kitti", "A preset (auto for any robot, kitti, paper, indoor, park) or a parameter file."
+    )
     out: str = setting("", "Folder for the saved map and the results.")
     rviz: bool = setting(True, "Start RViz.")
 

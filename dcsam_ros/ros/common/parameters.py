@@ -9,7 +9,7 @@ from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescri
 from rclpy.node import Node
 
 from dcsam_ros.errors import ConfigError
-from dcsam_ros.io.params.presets import is_ros_parameter, load_settings, nearest_name
+from dcsam_ros.io.params.presets import changed, is_ros_parameter, load_settings, nearest_name
 from dcsam_ros.settings import Rule, Settings
 
 S = TypeVar("S", bound=Settings)
@@ -40,7 +40,7 @@ class Parameters:
         """Declare every setting as a read-only parameter, and return the values in force."""
         names = [name for name, _, _ in defaults.parameters()]
         given = {name: self._given.pop(name) for name in names if name in self._given}
-        settings = defaults.updated(given)
+        settings = changed(defaults, given)
         for name, value, rule in settings.parameters():
             if name in given:
                 self._node.undeclare_parameter(name)

@@ -1,7 +1,5 @@
 """The map's topics. Their cost grows with the map, so the estimator's process publishes them."""
 
-import math
-
 import rclpy
 from nav_msgs.msg import Path
 from rclpy.duration import Duration
@@ -20,7 +18,7 @@ from dcsam_ros.slam import Config, SemanticMap
 from dcsam_ros.slam.config import ObjectConfig
 
 TOPICS = {"~/path": Path, "~/landmarks": Detection3DArray, "~/markers": MarkerArray}
-LARGEST_MARKER = 0.035  # share of the reach, where a height may be only a guess
+LARGEST_MARKER = 0.04  # share of the reach, where a height may be only a guess
 
 
 class MapPublisher:
@@ -49,12 +47,9 @@ class MapPublisher:
     def configure(self, config: Config) -> None:
         """A run that learns its settings finds its classes and its size as it goes."""
         if (objects := config.objects) != self._objects:
-            largest = LARGEST_MARKER * objects.max_range if config.learn else math.inf
-            heights = [min(height, largest) for height in objects.heights]
-            self._objects, self._painter = (
-                objects,
-                MarkerPainter(objects.classes, heights, self._up),
-            )
+            heights = [min(h, LARGEST_MARKER * objects.max_range) for h in objects.heights]
+            self._objects = objects
+            self._painter = MarkerPainter(objects.classes, heights, self._up)
 
     def publish(self, world: SemanticMap, odometry: Array) -> None:
         stamp = float(world.stamps[-1]) if len(world.stamps) > world.first else 0.0

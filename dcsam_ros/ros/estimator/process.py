@@ -162,6 +162,7 @@ class EstimatorProcess(logging.Handler):
     def _on_correction(self) -> None:
         assert self._slam.correction and self._sample
         self._report.correction = correction = self._slam.correction
+        self._report.config = self._slam.config
         if not correction.localized:
             return
         if self._origin is None:

@@ -77,6 +77,7 @@ class Report:
     handled: int = 0  # requests
     correction: Correction | None = None
     health: Health | None = None
+    config: Config | None = None  # the settings behind the correction, which may have been learnt
     metrics: dict[str, object] = field(default_factory=dict)
     drops: list[tuple[str, str]] = field(default_factory=list)  # reason and message
     faults: list[tuple[str, str, bool]] = field(default_factory=list)  # kind, message, is severe

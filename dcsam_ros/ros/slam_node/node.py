@@ -16,6 +16,7 @@ from dcsam_ros.io.params.presets import SLAM_NODE, load_config, load_settings
 from dcsam_ros.ros.common.parameters import NODE_OPTIONS, Parameters
 from dcsam_ros.ros.common.runtime import running
 from dcsam_ros.ros.slam_node.run_controller import RunController
+from dcsam_ros.slam.config import EVERY_CLASS
 
 _SUCCESS, _FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 
@@ -50,7 +51,11 @@ class SlamNode(LifecycleNode):
         self._mapping.listen()
         job = "localising by" if self._settings.localize else "mapping"
         remark = "" if self._settings.out else "; nothing is saved, because 'out' is not set"
-        self.get_logger().info(f"{job} {', '.join(self._config.objects.classes)}{remark}")
+        classes = (
+            "every class but people and animals" if name == EVERY_CLASS else name
+            for name in self._config.objects.classes
+        )
+        self.get_logger().info(f"{job} {', '.join(classes)}{remark}")
         return _SUCCESS
 
     def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:

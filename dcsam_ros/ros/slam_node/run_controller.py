@@ -168,6 +168,7 @@ class RunController:
             if self._poses.searching and report.correction.localized:
                 self._logger.info(f"localised in the saved map at {report.correction.stamp:.3f} s")
             self._poses.correct(report.correction)
+            self._jump_filter.config = report.config or self._config
             self._monitor.set_condition(_SEARCHING, self._poses.searching)
         if health := report.health:
             texts = {f.code: f"health {f.severity}, {f.code}: {f.message}" for f in health.findings}

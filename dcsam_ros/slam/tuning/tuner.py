@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterator, Mapping
 from itertools import chain
 from typing import Any
 
+from dcsam_ros.errors import ConfigError
 from dcsam_ros.slam.config import EVERY_CLASS, Config
 from dcsam_ros.slam.core.class_model import class_settings
 from dcsam_ros.slam.frontend.sensor_model import DetectorOutput
@@ -38,8 +39,11 @@ class Tuner:
     def __init__(
         self, config: Config, saved: SavedMap | None, localize: bool, counts: Counter[str]
     ) -> None:
+        if saved and EVERY_CLASS in saved.classes:
+            raise ConfigError("the map was saved before any object was seen; begin without it")
         if saved and EVERY_CLASS in config.objects.classes:
-            config = config.updated(class_settings(config.objects, saved.classes))
+            own = {name: saved.tuned[name] for name in CLASS_SETTINGS & saved.tuned.keys()}
+            config = config.updated(class_settings(config.objects, saved.classes) | own)
         self._given, self._saved, self._localize, self._counts = config, saved, localize, counts
         self._configured: dict[str, Any] = {}
         self._recorder = Recorder(config)
