@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -76,7 +77,7 @@ class Mapping:
             self._pipeline = perception.StereoPipeline(event.stereo, self._config)
         try:
             if isinstance(event, OdometryEvent):
-                self.slam.add_odometry(event.stamp, event.odom_T_body, event.step_covariance)
+                self._add_odometry(event)
             elif isinstance(event, DetectionEvent):
                 self._add_detections(event)
             else:
@@ -85,6 +86,12 @@ class Mapping:
             kind = {OdometryEvent: "odometry", DetectionEvent: "detections", StereoEvent: "images"}
             place = f"{self._source.path} at {event.stamp:.3f} s"
             self._source.drop(f"unusable {kind[type(event)]}", f"{place}: {error}")
+
+    def _add_odometry(self, event: OdometryEvent) -> None:
+        if event.after_loss:
+            with suppress(InputError):  # a pose that it refuses tells the estimator of the loss
+                self.slam.add_odometry(event.stamp, np.full((4, 4), np.nan))
+        self.slam.add_odometry(event.stamp, event.odom_T_body, event.step_covariance)
 
     def _add_detections(self, event: DetectionEvent) -> None:
         detections = event.detections

@@ -26,6 +26,7 @@ class OdometryEvent:
     stamp: float
     odom_T_body: Transform
     step_covariance: Array | None = None  # of the motion since the last pose, rotation first
+    after_loss: bool = False  # whether the odometry has sent an unusable pose since then
 
 
 @dataclass(frozen=True, eq=False)

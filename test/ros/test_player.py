@@ -147,3 +147,14 @@ def test_two_sensors_through_the_nodes_are_the_offline_run(bench):
     out = play(bench, bag, rate=0)
     checks.assert_same_map(out, checks.run_offline(bag, bench.folder / "offline"))
     assert checks.summary(out)["landmarks"] == 2
+
+
+def test_a_bags_lost_odometry_is_bridged_by_the_nodes_as_by_the_offline_run(bench):
+    def message(step):
+        quaternion = (0, 0, 0, 0 if 10 <= step < 30 else 1)
+        return make.odometry(100 + step / 10, (step / 5, 0, 0), quaternion)
+
+    bag = make.record(bench.folder / "bag", [("/odom", message(step)) for step in range(60)])
+    out, offline = play(bench, bag, rate=0), checks.run_offline(bag, bench.folder / "offline")
+    ours, theirs = (np.load(x / "map.dcsam")["steps"]["covariance"] for x in (out, offline))
+    assert ours == pytest.approx(theirs) and theirs.max() > 1.0

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -189,7 +190,7 @@ class OdometryBag(_BagSource):
                     break
 
     def __iter__(self) -> Iterator[Event]:
-        sync, previous = RewindingSynchronizer(), Predecessors[float]()
+        sync, previous, is_lost = RewindingSynchronizer(), Predecessors[float](), False
         waiting: deque[tuple[float, Any]] = deque()  # detections whose depth may yet come
         self.detection_count = 0
         topics = self._odometry, self._detections, self._depth, *self._moving_frames
@@ -201,9 +202,12 @@ class OdometryBag(_BagSource):
                     decode_pose(message.pose.pose)  # the stamp of a lost odometry must not count
                 except InputError as error:
                     self.drop("unusable odometry", f"{topic} at {time:.3f} s: {error}")
+                    is_lost = True
                     continue
                 stamp = seconds(message)
-                yield decode_odometry(message, previous.add(stamp, stamp))
+                event = decode_odometry(message, previous.add(stamp, stamp))
+                yield replace(event, after_loss=True) if is_lost else event
+                is_lost = False
             elif topic in self._moving_frames:
                 self._frames.add(message)
             elif self._depth is None:

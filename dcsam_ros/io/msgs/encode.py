@@ -42,7 +42,10 @@ class EventEncoder:
             self._unsent_up = None
             yield "/tf_static", transform(_header(stamp, self._body), "base_link", _upright(up))
         if isinstance(event, OdometryEvent):
-            yield "odom", odometry(event, self._previous.add(stamp, event), "odom", self._body)
+            previous = self._previous.add(stamp, event)
+            if event.after_loss and previous:
+                yield "odom", _lost_odometry(_header(previous.stamp, "odom"), self._body)
+            yield "odom", odometry(event, previous, "odom", self._body)
         elif isinstance(event, StereoEvent):
             yield from _stereo(event)
         else:
@@ -121,6 +124,12 @@ def image(header: Any, pixels: np.ndarray) -> Draft:
         "step": pixels[0].nbytes,
         "data": np.ascontiguousarray(pixels).view(np.uint8),
     }
+
+
+def _lost_odometry(header: Fields, child: str) -> Draft:
+    """A zero quaternion is how an odometry says so."""
+    pose = {"pose": {"orientation": {"w": 0.0}}}
+    return ODOMETRY[0], {"header": header, "child_frame_id": child, "pose": pose}
 
 
 def _stereo(event: StereoEvent) -> Iterator[tuple[str, Draft]]:

@@ -10,7 +10,7 @@ from rclpy.task import Future
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
-from dcsam_ros.errors import ConfigError
+from dcsam_ros.errors import ConfigError, InputError
 from dcsam_ros.io.events import DetectionEvent, OdometryEvent
 from dcsam_ros.io.msgs.decode import decode_odometry, decode_pose, seconds
 from dcsam_ros.io.msgs.stamp_order import Jump, StampOrder
@@ -117,7 +117,11 @@ class RunController:
         return future
 
     def _on_odometry(self, message: Odometry) -> None:
-        decode_pose(message.pose.pose)  # the stamp of a lost odometry must not count
+        try:
+            decode_pose(message.pose.pose)  # the stamp of a lost odometry must not count
+        except InputError:
+            self._jump_filter.note_loss()
+            raise
         self._order.add(seconds(message), message)
 
     def _add_odometry(self, message: Odometry) -> None:

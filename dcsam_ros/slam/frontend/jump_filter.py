@@ -76,6 +76,10 @@ class OdometryJumpFilter:
         self._last = OdometrySample(self._stamp, pose, cumulative, after_gap=self._skipped)
         return self._last
 
+    def note_loss(self) -> None:
+        """The odometry has said that it is lost, so its next step is bridged however short."""
+        self._lost = True
+
     def _continued(
         self, last: OdometrySample, stamp: float, pose: Transform
     ) -> tuple[Transform, Array | None]:
