@@ -32,7 +32,7 @@ test: setup
 
 # The estimator and the solver on simulated data. It needs neither ROS nor torch.
 quick: $(DONE)-quick
-	$(BIN)/python -m pytest test/solver test/slam test/test_layers.py -m "not real_data" $(ARGS)
+	$(BIN)/python -m pytest test/solver test/slam test/test_layers.py -m "not real_data and not slow" $(ARGS)
 
 # One at a time, or they would time each other. A script that fails does not stop the rest.
 benchmarks: SHELL := bash

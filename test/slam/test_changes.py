@@ -24,6 +24,7 @@ def test_new_noise_holds_for_what_is_measured_afterwards():
     assert after > 20 * before
 
 
+@pytest.mark.slow
 def test_a_drift_that_is_allowed_for_only_later_is_still_found():
     poses = block(3.4, length=200)
     odometry, lap = drifting(poses, 0.00015), len(poses) * 10 // 34

@@ -79,6 +79,7 @@ def test_a_false_closure_is_switched_off_by_what_follows():
 
 
 @pytest.mark.parametrize("seed", [0, 4])
+@pytest.mark.slow
 def test_a_simulated_street_of_evenly_spaced_cars_is_closed_at_the_right_car(seed):
     drive = simulate(Scenario(route="street_loop", seed=seed))
     result, objects = play(SemanticSlam(), drive.log), {}
@@ -98,6 +99,7 @@ def test_a_simulated_street_of_evenly_spaced_cars_is_closed_at_the_right_car(see
 
 
 @pytest.mark.parametrize("route", ["no_loop", "street"])
+@pytest.mark.slow
 def test_a_simulated_drive_with_no_loop_closes_none(route):
     result = play(SemanticSlam(), simulate(Scenario(route=route, seed=3, frames=1000)).log)
     assert len(result.map.landmarks) > 50
@@ -116,6 +118,7 @@ def test_a_simulated_drive_with_loops_is_corrected(boxes):
     assert after < min(2.0, before / 2)
 
 
+@pytest.mark.slow
 def test_a_wide_loop_is_closed_although_the_road_just_driven_is_nearer_than_the_old_one():
     poses, lap = block(1.2, length=600, radius=100), len(block(1, length=600, radius=100))
     rng = np.random.default_rng(0)

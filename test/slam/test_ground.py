@@ -79,6 +79,7 @@ def test_a_given_up_axis_overrules_a_turn_about_another():
 
 @pytest.mark.parametrize("one_side", [False, True])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_a_straight_street_entered_from_its_far_end_gives_the_right_place_or_none(seed, one_side):
     rng, cars = np.random.default_rng(seed), irregular_row(10, 300, seed)
     cars = [(x, 4.0, 0.0) for x, _, _ in cars] if one_side else cars

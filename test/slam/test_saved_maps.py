@@ -85,6 +85,7 @@ def test_a_second_session_extends_the_map_and_can_be_saved_again(town, tmp_path)
 
 
 @pytest.mark.parametrize("route", ["town", "street"])
+@pytest.mark.slow
 def test_no_fix_is_claimed_on_streets_that_are_not_in_the_map(town, route):
     slam = SemanticSlam(saved=town[2])
     result = play(slam, simulate(Scenario(route=route, seed=9, frames=600)).log)

@@ -101,6 +101,7 @@ def test_unusable_input_is_refused_and_the_run_goes_on(fault, cause):
 
 
 @pytest.mark.parametrize("preset", ["kitti", "paper"])
+@pytest.mark.slow
 def test_standing_still_for_an_hour_grows_neither_the_graph_nor_the_confidence(preset):
     slam, rng, maps = SemanticSlam(load_config(preset)), np.random.default_rng(0), []
     for second in range(3600):

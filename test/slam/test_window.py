@@ -37,6 +37,7 @@ def town():
     return simulate(Scenario(seed=1, frames=2000))
 
 
+@pytest.mark.slow
 def test_poses_covariances_and_the_map_are_those_of_the_whole_graph(town):
     slams = SemanticSlam(), SemanticSlam(WHOLE)
     thin, whole = (
@@ -66,6 +67,7 @@ def test_poses_covariances_and_the_map_are_those_of_the_whole_graph(town):
     np.testing.assert_allclose(thin.trajectory, whole.trajectory, atol=0.1)
 
 
+@pytest.mark.slow
 def test_looking_at_the_map_changes_nothing_and_renews_only_what_has_moved(town):
     slam, before, renewed = SemanticSlam(), [], []
     for frame, _ in enumerate(frames(slam, town.log)):
@@ -81,6 +83,7 @@ def test_looking_at_the_map_changes_nothing_and_renews_only_what_has_moved(town)
     np.testing.assert_array_equal(slam.finish().online, play(SemanticSlam(), town.log).online)
 
 
+@pytest.mark.slow
 def test_laps_leave_the_window_and_the_map_as_large_as_they_were():
     drive, slam, sizes, landmarks = simulate(Scenario(route="laps", laps=8)), SemanticSlam(), [], []
     for frame, _ in enumerate(frames(slam, drive.log)):
@@ -139,6 +142,7 @@ def test_the_way_up_may_be_found_after_its_keyframes_were_marginalised():
     np.testing.assert_allclose(thin.online, whole.online, atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_long_straight_road_is_mapped_exactly():
     cars = irregular_row(10, 700, seed=2)
     slam = SemanticSlam()
@@ -148,6 +152,7 @@ def test_a_long_straight_road_is_mapped_exactly():
     np.testing.assert_allclose(world.keyframes, straight(900)[::10], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fault_in_any_graph_loses_no_landmark(monkeypatch):
     update, callers = Solver.update, []
 
