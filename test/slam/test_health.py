@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,8 +17,11 @@ from dcsam_ros.slam.frontend.sensor_model import DetectorOutput
 from dcsam_ros.slam.health import monitor
 from dcsam_ros.slam.health.motion_checks import FORWARD_R_OPTICAL
 from dcsam_ros.slam.health.survey import BURST, MAX_BURSTS, InputSurvey
+from dcsam_ros.slam.methods.tracks import TrackingMapper
 
 LAPS = Scenario(route="laps", laps=2, seed=2, rate=5)
+AUTO = load_config("auto")
+PRESETS = pytest.mark.parametrize("config", [Config(), AUTO], ids=["kitti", "auto"])
 
 
 @pytest.fixture(scope="module")
@@ -67,9 +71,10 @@ def message(health, code):
     return text
 
 
+@PRESETS
 @pytest.mark.parametrize("name", ["positions", "boxes", "laps"])
-def test_a_sound_run_is_good_from_start_to_end(name, request):
-    log, slam = request.getfixturevalue(name), SemanticSlam()
+def test_a_sound_run_is_good_from_start_to_end(name, config, request):
+    log, slam = request.getfixturevalue(name), SemanticSlam(config)
     assert slam.health().verdict == "good"
     drive(slam, replace(log, stamps=log.stamps[:100]))
     assert slam.health().findings == ()
@@ -97,6 +102,33 @@ def test_detections_that_are_all_left_out_say_why(positions, fields, code, named
         assert named in message(health, code)
 
 
+@pytest.mark.parametrize(
+    ("fields", "code", "named"),
+    [
+        ({"confidence": lambda _: 0.0}, "low_scores", "between 0 and 0"),
+        ({"class_name": lambda _: "person"}, "unknown_classes", "'person'"),
+        ({"class_name": {"car": "3", "truck": "8"}.get}, "class_numbering", "'3'"),
+        ({"class_name": {"car": "62", "truck": "84"}.get}, "class_numbering", "'84'"),
+        ({"position": lambda position: 1000 * position}, "out_of_range", "millimetres"),
+    ],
+)
+def test_what_auto_cannot_learn_is_named(positions, fields, code, named):
+    slam = drive(SemanticSlam(AUTO), changed(positions, **fields))
+    for health in (slam.health(), slam.finish().health):
+        assert named in message(health, code) and "max_range" not in message(health, code)
+
+
+def test_auto_takes_yolos_numbers_and_a_slow_detector(laps):
+    log = changed(laps, class_name={"car": "2", "truck": "7"}.get)
+    assert not {"class_numbering", "detector_rate"} & codes(judged(log, AUTO, every=6))
+
+
+def test_under_auto_only_the_users_own_settings_are_named(laps):
+    health = judged(laps, AUTO.updated({"tracking.min_sightings": 100}))
+    assert list(suggestions(health)) == ["tracking.min_sightings"]
+    assert "--config auto" not in message(health, "settings")
+
+
 def test_a_rare_class_among_others_is_no_fault(positions):
     config = Config().updated({"objects.classes": ["truck"], "objects.heights": [2.4]})
     log = changed(positions, class_name={"car": "2", "truck": "7"}.get)
@@ -113,13 +145,16 @@ def test_a_run_with_no_detections_is_bad_only_once_it_has_ended():
 def test_a_slow_detector_is_named_and_the_advice_works(laps):
     assert "0.83 Hz" in (text := message(judged(laps, every=6), "detector_rate"))
     assert "tracking.max_gap to 3 and tracking.min_sightings to 2" in text
+    with_empty_frames = [[] if n % 6 else found for n, found in enumerate(laps.detections)]
+    assert message(judged(replace(laps, detections=with_empty_frames)), "detector_rate") == text
     config = Config().updated({"tracking.max_gap": 3, "tracking.min_sightings": 2})
     assert len(drive(SemanticSlam(config), laps, every=6).finish().map.landmarks) > 10
 
 
+@PRESETS
 @pytest.mark.parametrize("clock", [1.7e9, -1000.0])
-def test_two_clocks_are_named_by_both_stamps(positions, clock):
-    text = message(judged(positions, clock=clock), "clock_mismatch")
+def test_two_clocks_are_named_by_both_stamps(positions, clock, config):
+    text = message(judged(positions, config, clock=clock), "clock_mismatch")
     assert f"{positions.stamps[-1] + clock:.3f} s" in text
     assert f"odometry {positions.stamps[-1]:.3f} s" in text
 
@@ -128,20 +163,22 @@ def test_late_detections_suggest_the_delay(positions):
     assert "from 1 to 6." in message(judged(positions, clock=-4.0), "late_detections")
 
 
+@PRESETS
 @pytest.mark.parametrize("scale", [0.5, 2.0])
-def test_boxes_from_an_image_of_another_size_are_named_by_both_sizes(boxes, scale):
+def test_boxes_from_an_image_of_another_size_are_named_by_both_sizes(boxes, scale, config):
     log = changed(boxes, box=lambda box: tuple(scale * np.array(box)))
-    text = message(judged(log), "image_size")
+    text = message(judged(log, config), "image_size")
     assert f"{boxes.camera.width}x{boxes.camera.height}" in text
     assert f"reach to {max(d.box[2] for frame in log.detections for d in frame):.0f}x" in text
 
 
-def test_boxes_in_a_frame_with_x_forward_name_the_frame(boxes):
+@PRESETS
+def test_boxes_in_a_frame_with_x_forward_name_the_frame(boxes, config):
     body_T_optical = np.eye(4)
     body_T_optical[:3, :3] = FORWARD_R_OPTICAL
     log = replace(boxes, odometry=body_T_optical @ boxes.odometry @ body_T_optical.T)
-    assert judged(log, body_T_sensor=body_T_optical).verdict == "good"
-    text = message(judged(log, sensor="camera_link"), "sensor_frame")
+    assert judged(log, config, body_T_sensor=body_T_optical).verdict == "good"
+    text = message(judged(log, config, sensor="camera_link"), "sensor_frame")
     assert "'camera_link' is mounted with x forward" in text
 
 
@@ -185,6 +222,22 @@ def test_a_revisit_that_drift_has_put_out_of_sight_is_an_open_loop():
     assert "no loop closed" in message(slam.finish().health, "open_loop")
 
 
+def test_noise_so_wide_that_it_hides_large_errors_is_found(positions):
+    rng = np.random.default_rng(0)
+    log = changed(positions, position=lambda position: position * rng.uniform(0.6, 1.4))
+    wide = {"sightings.range_fraction": 0.4, "tracking.speed_sigma": 0.0}
+    assert "of their range" in message(judged(log, Config().updated(wide)), "large_innovations")
+
+
+def test_traffic_that_leaves_few_objects_standing_is_named():
+    def cars(frame):
+        return [(30.0, 6.0, 0.0), *((1.2 * frame + 8, y, 0.0) for y in (-8, -4, 0, 3))]
+
+    slam = SemanticSlam()
+    feed(slam, straight(30), cars)
+    assert "stand still" in message(slam.finish().health, "unused_detections")
+
+
 def test_objects_that_are_mapped_in_pieces_are_duplicates(positions):
     changes = {"tracking.min_sightings": 1, "tracking.speed_sigma": 0.0, "tracking.max_gap": 0.1}
     config = Config().updated(changes | {"association.tight_sigma": 0.0})
@@ -198,6 +251,19 @@ def test_a_map_that_is_not_recognised_is_bad_and_one_that_is_is_good(positions, 
     assert found.health.findings == ()
     lost = play(SemanticSlam(saved=first.snapshot()), positions)
     assert "odometry's frame" in message(lost.health, "not_localized")
+
+
+def test_a_run_that_cannot_be_checked_or_lost_an_update_is_not_good(positions, monkeypatch):
+    assert codes(judged(positions, load_config("paper"))) >= {"baseline_method"}
+    monkeypatch.setattr(TrackingMapper, "finish", lambda _: 1 / 0)
+    assert "1 map updates failed" in message(judged(positions), "updates_undone")
+
+
+def test_the_manual_has_every_code():
+    source = "".join(path.read_text() for path in Path(monitor.__file__).parent.glob("*.py"))
+    page = (Path(__file__).parents[2] / "docs/health.md").read_text()
+    listed = re.findall(r"^\| `(\w+)` \| (?:bad|doubtful)", page, re.MULTILINE)
+    assert set(re.findall(r'Finding\(\s*"(\w+)"', source)) == set(listed)
 
 
 def test_a_check_that_fails_does_not_cost_the_run(positions, monkeypatch):

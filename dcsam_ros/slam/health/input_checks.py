@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcsam_ros.slam.config import EVERY_CLASS, Config
+from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.class_model import COCO_NAMES, LIVING, ClassModel, class_name
 from dcsam_ros.slam.health.advice import Advice
-from dcsam_ros.slam.health.survey import Frame, InputSurvey, SensorSurvey
-from dcsam_ros.slam.inputs import Detection
+from dcsam_ros.slam.health.survey import InputSurvey, SensorSurvey
+from dcsam_ros.slam.inputs import Camera, Detection
 from dcsam_ros.slam.results import Finding
 
 MIN_DETECTIONS = 20  # before which nothing is said of them while the run goes on
@@ -31,28 +31,23 @@ def check_inputs(
         text = f"Nothing was detected: {cause}. Check the detector and its topic or file."
         yield Finding("no_detections", text, "bad")
     for name, sensor in survey.sensors.items():
-        frames = sensor.frames
-        if sum(len(frame.output) for frame in frames) < (1 if final else MIN_DETECTIONS):
+        detections = [found for frame in sensor.frames for found in frame.output.detections]
+        if len(detections) < (1 if final else MIN_DETECTIONS):
             continue
+        suffix = f" (Sensor '{name}'.)" if name else ""
         for finding in (
             *_stamps(survey, sensor, config),
             *_rate(sensor, config, advice),
-            *_image_size(frames),
-            *_filters(
-                [found for frame in frames for found in frame.output.detections], config, advice
-            ),
+            *_image_size(detections, sensor.frames[-1].output.camera),
+            *_filters(detections, config, advice),
         ):
-            yield (
-                replace(finding, message=f"{finding.message} (Sensor '{name}'.)")
-                if name
-                else finding
-            )
+            yield replace(finding, message=finding.message + suffix)
 
 
 def _stamps(survey: InputSurvey, sensor: SensorSurvey, config: Config) -> Iterator[Finding]:
     if not sensor.delays:
         return
-    first, last, stamp = survey.odometry[0].stamp, survey.odometry[-1].stamp, sensor.stamps[-1]
+    first, last, stamp = survey.odometry[0].stamp, survey.odometry[-1].stamp, sensor.newest
     began, delay = sensor.bursts[0][0].stamp, float(np.median(sensor.delays))
     apart = max(began - last, first - stamp)
     if apart > max(last - first, stamp - began, config.max_detection_delay):
@@ -71,7 +66,9 @@ def _stamps(survey: InputSurvey, sensor: SensorSurvey, config: Config) -> Iterat
 
 
 def _period(sensor: SensorSurvey) -> float:
-    return float(np.median(np.diff(sensor.stamps))) if len(sensor.stamps) > 1 else 0.0
+    """By the frames with detections, since a log need not say where its detector did not run."""
+    gaps = np.diff([frame.stamp for frame in sensor.frames])
+    return float(np.quantile(gaps, 0.25)) if len(gaps) > 2 else 0.0
 
 
 def _rate(sensor: SensorSurvey, config: Config, advice: Advice) -> Iterator[Finding]:
@@ -80,7 +77,7 @@ def _rate(sensor: SensorSurvey, config: Config, advice: Advice) -> Iterator[Find
     period, tracking = _period(sensor), config.tracking
     needs_tracks = config.association.method == "tracks" and tracking.min_sightings > 1
     # With no slack at all, every missed detection ends a track.
-    if needs_tracks and len(sensor.stamps) > 3 and period > MOST * tracking.max_gap:
+    if needs_tracks and period > MOST * tracking.max_gap:
         text = (
             f"The detector runs at {1 / period:.2g} Hz, but a track ends after "
             f"{tracking.max_gap:g} s unseen and needs {tracking.min_sightings} sightings. Run it "
@@ -90,9 +87,7 @@ def _rate(sensor: SensorSurvey, config: Config, advice: Advice) -> Iterator[Find
         yield Finding("detector_rate", text + advice.auto)
 
 
-def _image_size(frames: list[Frame]) -> Iterator[Finding]:
-    camera = frames[-1].output.camera
-    detections = (found for frame in frames for found in frame.output.detections)
+def _image_size(detections: list[Detection], camera: Camera | None) -> Iterator[Finding]:
     boxes = np.array([d.box for d in detections if d.box is not None and d.position is None])
     if camera is None or not len(boxes):
         return
@@ -115,27 +110,27 @@ def _filters(detections: list[Detection], config: Config, advice: Advice) -> Ite
     objects, classes = config.objects, ClassModel(config.objects)
     labels = Counter(found.class_name for found in detections)
     mapped = {label for label in labels if classes.index(label) is not None}
-    if EVERY_CLASS in objects.classes:
+    if takes_any := advice.is_learnt("objects.classes"):
         mapped |= {label for label in labels if class_name(label) not in LIVING}
     wanted = [found for found in detections if found.class_name in mapped]
     seen = ", ".join(f"'{label}' ({n / len(detections):.0%})" for label, n in labels.most_common(6))
+    misread = (
+        f"The labels are {seen}. They look like COCO's 91 category ids, but numbers are read as "
+        "YOLO's 80, from 0. Send names"
+    )
     names = [name.strip().casefold() for name in objects.classes]
-    ids = {name: str(COCO_IDS[name]) for name in names if name in COCO_IDS}
-    if sum(labels[id_] for id_ in ids.values()) > max(
-        len(wanted) / (1 - MOST), len(detections) / 10
-    ):
-        text = (
-            f"The labels are {seen}. They look like COCO's 91 category ids, but numbers are read "
-            "as YOLO's 80, from 0. Send names, or set objects.classes to "
-            f"{[ids.get(name, name) for name in names]}."
-        )
-        yield Finding("class_numbering", text, "bad")
+    ids = [str(COCO_IDS.get(name, name)) for name in names]
+    by_ids = sum(labels[id_] for id_ in set(ids) - set(names))
+    if takes_any and _are_coco_ids(labels):
+        yield Finding("class_numbering", f"{misread}, or give objects.classes and objects.heights.")
+    elif by_ids > max(len(wanted) / (1 - MOST), len(detections) / 10):
+        yield Finding("class_numbering", f"{misread}, or set objects.classes to {ids}.", "bad")
         return
     if not wanted:
-        classes_text = ", ".join(objects.classes).replace(EVERY_CLASS, "that stand still")
+        asked = "that stand still" if takes_any else ", ".join(objects.classes)
         text = (
-            f"No detection is of the classes {classes_text}; the labels are {seen}. "
-            "Name those to map with --classes or in objects.classes."
+            f"No detection is of the classes {asked}; the labels are {seen}. Name those to map "
+            "with --classes or in objects.classes."
         )
         yield Finding("unknown_classes", text, "bad")
         return
@@ -163,3 +158,11 @@ def _filters(detections: list[Detection], config: Config, advice: Advice) -> Ite
             f"{objects.max_range:g}. {remedy}"
         )
         yield Finding("out_of_range", text, "bad")
+
+
+def _are_coco_ids(labels: Counter[str]) -> bool:
+    """Read as YOLO's numbers, those run past the last class or make all cars motorcycles."""
+    if not labels.keys() <= set(map(str, COCO_IDS.values())):
+        return False
+    is_street = labels.most_common(1)[0][0] == str(COCO_IDS["car"])
+    return is_street or max(map(int, labels)) >= len(COCO_NAMES)

@@ -17,8 +17,8 @@ MAX_RESIDUALS = 1000
 MEDIAN_CHI_SQUARE = 2.366  # in three dimensions
 # Limits of a sound run. docs/health.md says what they were measured on.
 MIN_USED = 0.25
-MAX_INNOVATION = 2.0  # sigmas
-MAX_MISSED, HOPELESS_MISSED = 0.6, 0.8
+MAX_INNOVATION, MAX_MISS = 2.0, 0.15  # in sigmas, and as a share of the range
+MAX_MISSED, HOPELESS_MISSED = 0.45, 0.8
 MAX_COPIES = 1.5
 MAX_TWINS = 1 / 3
 MAX_OPEN_LOOPS = 0.15
@@ -68,11 +68,13 @@ def _innovations(observed: Observations, positions: Array, config: Config) -> It
     errors = observed.points[rows] - np.einsum("nji,nj->ni", world_T_body[:, :3, :3], offsets)
     noise = observed.covariances[rows] + config.sightings.shared_sigma**2 * IDENTITY
     sigmas = np.sqrt(np.median(gaussian(errors, noise)[0]) / MEDIAN_CHI_SQUARE)
-    miss = np.median(np.linalg.norm(errors, axis=1))
-    if sigmas > MAX_INNOVATION:
+    misses = np.linalg.norm(errors, axis=1)
+    share = np.median(misses / np.linalg.norm(observed.points[rows], axis=1))
+    if sigmas > MAX_INNOVATION or share > MAX_MISS:
         text = (
-            f"Sightings miss their landmarks by {miss:.2g} m, {sigmas:.1f} times what the noise "
-            "settings allow. Check the mounting and, for boxes, objects.heights."
+            f"Sightings miss their landmarks by {np.median(misses):.2g} m, which is {share:.0%} of "
+            f"their range and {sigmas:.1f} sigmas. Check the mounting and, for boxes, "
+            "objects.heights."
         )
         yield Finding("large_innovations", text)
 

@@ -6,7 +6,8 @@ from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.health.advice import Advice
 from dcsam_ros.slam.health.input_checks import check_inputs
 from dcsam_ros.slam.health.map_checks import check_map
-from dcsam_ros.slam.health.motion_checks import check_frames, check_settings
+from dcsam_ros.slam.health.motion_checks import check_frames
+from dcsam_ros.slam.health.setting_checks import check_settings
 from dcsam_ros.slam.health.survey import InputSurvey
 from dcsam_ros.slam.results import Finding, Health, SemanticMap
 from dcsam_ros.slam.run import Run

@@ -1,5 +1,6 @@
 """A sample of the raw input, of bounded size, from which it can be judged with no estimator."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,6 +15,7 @@ from dcsam_ros.slam.tuning.recorder import Recorder
 BURST = 64  # consecutive frames, in which objects can be followed
 MAX_BURSTS = 16
 RECENT = 200
+MIN_SIGHTINGS = 50  # from which anything can be learnt
 
 
 class Frame(NamedTuple):
@@ -26,16 +28,17 @@ class SensorSurvey:
 
     def __init__(self) -> None:
         self.bursts: list[list[Frame]] = []
-        self.stamps: deque[float] = deque(maxlen=RECENT)  # of all frames, even empty ones
+        self.newest = -math.inf  # the stamp of any frame, even an empty one
         self.delays: deque[float] = deque(maxlen=RECENT)  # behind the odometry, on arrival
-        self.count, self._stride = 0, 1
+        self.count = 0  # of the frames with detections
+        self._stride = 1
 
     @property
     def frames(self) -> list[Frame]:
         return [frame for burst in self.bursts for frame in burst]
 
     def add(self, frame: Frame) -> None:
-        self.stamps.append(frame.stamp)
+        self.newest = frame.stamp
         if not frame.output:
             return
         burst, place = divmod(self.count, BURST)
@@ -75,4 +78,4 @@ class InputSurvey:
                 recorder.add_frame(replace(sample, stamp=stamp), output)
             if not waiting:
                 break
-        return recorder.drive()
+        return recorder.drive() if recorder.count >= MIN_SIGHTINGS else None

@@ -63,7 +63,8 @@ class Tuner:
 
     def chosen(self) -> set[str]:
         """The settings that are the user's, and so are not learnt."""
-        return {*as_changes(self._given, Config()), *self._configured}
+        names = {*as_changes(self._given, Config()), *self._configured} | CLASS_SETTINGS
+        return names - CLASS_SETTINGS if EVERY_CLASS in self._given.objects.classes else names
 
     def stop_repeating(self) -> None:
         """The run has been told something that its recorded input does not hold."""

@@ -1,0 +1,89 @@
+"""The user's settings against what `auto` would learn from a sample of the input."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.health.advice import Advice
+from dcsam_ros.slam.health.survey import InputSurvey
+from dcsam_ros.slam.results import Finding
+from dcsam_ros.slam.tuning.changes import DISTORTION, FACTOR, SECONDS, as_changes
+from dcsam_ros.slam.tuning.drive import Rays, Steps
+from dcsam_ros.slam.tuning.learner import Findings, learn
+from dcsam_ros.slam.tuning.settings import settings_for
+
+# A setting is far from the data when it is off by this much,
+OFFSETS = {
+    "calibration.turn_gain": 0.03,
+    "calibration.scale": 0.05,
+    "calibration.mounting": 0.05,
+    "calibration.range_distortion": DISTORTION,
+    "calibration.time_offset": SECONDS,
+}
+# or by this factor.
+FACTORS = {
+    "odometry.rotation_sigma": FACTOR,
+    "odometry.translation_sigma": FACTOR,
+    "sightings.range_sigma": FACTOR,
+    "sightings.lateral_sigma": FACTOR,
+    "sightings.shared_sigma": FACTOR,
+    "objects.max_range": 2.0,
+    "tracking.min_sightings": FACTOR,
+    "tracking.max_gap": FACTOR,
+    "tracking.speed_sigma": FACTOR,
+    "association.new_density": FACTOR**3,
+    "association.tight_sigma": FACTOR,
+    "closure.pattern_size": FACTOR,
+    "closure.pattern_length": FACTOR,
+    "closure.min_loop": FACTOR,
+}
+
+
+def check_settings(survey: InputSurvey, config: Config, advice: Advice) -> Iterator[Finding]:
+    names = [name for name in OFFSETS | FACTORS if not advice.is_learnt(name)]
+    frames = [frame for sensor in survey.sensors.values() for frame in sensor.frames]
+    if not (names and (drive := survey.drive(frames, config))):
+        return
+    found = _fitted(*drive)
+    now, suggested = as_changes(config), as_changes(Config()) | settings_for(found)
+    fraction = "box_range_fraction" if found.scene.boxes > 0.5 else "range_fraction"
+    per_range = {
+        "sightings.range_sigma": [f"sightings.{fraction}"],
+        "sightings.lateral_sigma": ["sightings.bearing_sigma"],
+    }
+    # The learner shrinks a gain of which it is unsure, and that says nothing against the user's.
+    gain = max(OFFSETS["calibration.turn_gain"], 1.25 * suggested["odometry.turn_gain_sigma"])
+    offsets, far = OFFSETS | {"calibration.turn_gain": gain}, []
+    for name in names:
+        shares = per_range.get(name, [])
+        old, new = (
+            np.ravel(values[name]) + found.scene.typical_range * sum(values[n] for n in shares)
+            for values in (now, suggested)
+        )
+        low, high = sorted([math.hypot(*old), math.hypot(*new)])
+        if math.dist(old, new) > offsets[name] if name in offsets else high > FACTORS[name] * low:
+            far += [name, *shares]
+    if far:
+        changes = (f"{n} {_spelled(suggested[n])} (now {_spelled(now[n])})" for n in far)
+        text = f"Settings are far from the data, which suggests {', '.join(changes)}."
+        yield Finding("settings", text + advice.auto)
+
+
+def _fitted(steps: Steps, rays: Rays) -> Findings:
+    fit = learn(steps, rays)
+    while True:
+        try:
+            next(fit)
+        except StopIteration as end:
+            return end.value
+
+
+def _spelled(value: Any) -> str:
+    """To three digits of the largest number."""
+    numbers = np.ravel(value)
+    digits = 2 - math.floor(math.log10(np.abs(numbers).max() or 1))
+    text = ", ".join(f"{round(number, digits) + 0.0:g}" for number in numbers.tolist())
+    return f"[{text}]" if np.ndim(value) else text
