@@ -3,6 +3,7 @@
 import tempfile
 from collections import Counter, defaultdict
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -88,12 +89,6 @@ def logs() -> None:
     paper = dict(
         zip(cars, in_parallel(scored, [(name, "paper", {}) for name in cars]), strict=True)
     )
-    # The same odometry model as the default's, so that only the association differs.
-    model = {
-        name: value for name, value, _ in Config().parameters() if name.startswith("odometry.")
-    }
-    alike = in_parallel(scored, [(name, "paper", model) for name in cars])
-    modelled = {name: f"{row['ate_m']:.2f} m" for name, row in zip(cars, alike, strict=True)}
 
     def both(figures: dict[str, Any], name: str) -> str:
         return f"{figures[name + '_m']:.2f} m, {figures[name + '_deg']:.1f}°"
@@ -105,7 +100,6 @@ def logs() -> None:
             "odometry",
             "`paper`",
             "`paper` online",
-            "`paper` with our odometry model",
             "default",
             "default online",
             "closures kept / rejected",
@@ -116,7 +110,6 @@ def logs() -> None:
                 both(row, "odometry"),
                 both(paper[name], "ate") if name in paper else "",
                 f"{paper[name]['online_m']:.2f} m" if name in paper else "",
-                modelled.get(name, ""),
                 both(row, "ate"),
                 f"{row['online_m']:.2f} m",
                 row["closures"],
@@ -146,6 +139,29 @@ def logs() -> None:
             if "purity" in row
         ),
     )
+
+
+def baseline() -> None:
+    """The paper's association with the default's odometry model, so that only that differs."""
+    model = {name: x for name, x, _ in Config().parameters() if name.startswith("odometry.")}
+    grid = list(product((30.0, 40.0), [10.0**power for power in range(-9, -2)]))
+    settings = [model | {"objects.max_range": r, "association.new_density": d} for r, d in grid]
+    runs = in_parallel(scored, [(name, "paper", x) for x in settings for name in KITTI_00])
+    errors = np.reshape([run["ate_m"] for run in runs], (len(grid), -1))
+    print_table(
+        "The paper's association with our odometry model (ATE in metres)",
+        ["range", "threshold", *KITTI_00],
+        ([f"{r:g}", f"{d:g}", *row] for (r, d), row in zip(grid, errors, strict=True)),
+    )
+    best, rows = settings[errors.mean(axis=1).argmin()], []
+    for name in (*KITTI_00, *SIMULATED_DETECTIONS):
+        seeds = range(10) if name in KITTI_00 else ()
+        whole, *others = in_parallel(scored, [(name, "paper", best, s) for s in (None, *seeds)])
+        spread = [run["ate_m"] for run in others]
+        extremes = [min(spread), np.median(spread), max(spread)] if spread else [""] * 3
+        rows.append([name, whole["ate_m"], whole["online_m"], *extremes])
+    header = ["log", "final", "online", "a quarter of the boxes dropped: best", "median", "worst"]
+    print_table("The best of those settings (ATE in metres)", header, rows)
 
 
 def parts() -> None:
@@ -300,4 +316,4 @@ def localisation() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [logs, dropped, parts, simulated, localisation])
+    run_sections(__doc__, [logs, baseline, dropped, parts, simulated, localisation])
