@@ -36,9 +36,19 @@ def test_a_launch_with_data_writes_its_results_and_exits(run, tmp_path):
     checks.assert_demo_mapped(tmp_path / "2024")
 
 
-def test_ctrl_c_on_a_robots_launch_writes_the_results(bench):
+def test_a_launch_under_auto_writes_settings_for_the_next(run, tmp_path):
+    for config, out in (("auto", "first"), ("first/tuned.yaml", "second")):
+        arguments = f"config:={config} out:={out} frames:={checks.DEMO_FRAMES} rate:=0 rviz:=false"
+        done = run("ros2", "launch", "dcsam_ros", "demo.launch.py", *arguments.split())
+        assert done.returncode == 0, done.stdout
+        checks.assert_demo_mapped(tmp_path / out)
+
+
+@pytest.mark.parametrize("preset", ["kitti", "auto"])
+def test_ctrl_c_on_a_robots_launch_writes_the_results(bench, preset):
     arguments = "robot.launch.py odom:=/wheels detections_3d:=/objects out:=out rviz:=false"
     command = ["ros2", "launch", "--noninteractive", "dcsam_ros", *arguments.split()]
+    command.append(f"config:={preset}")
     launch = bench.start_command(command, "dcsam")
     odom, objects = (
         bench.publisher(Odometry, "/wheels"),
