@@ -18,8 +18,8 @@ from dcsam_ros.solver.options import SolverOptions
 _FINE_STEP = 0.1
 # iSAM2 takes quadratic time to undo the elimination of many variables, so a batch solve does those.
 _MAX_INCREMENTAL = 5000
-# So does it when this many steps have been longer than the one before.
-_MAX_SETBACKS = 2
+# So does it when this many steps have not been clearly shorter than the one before.
+_MAX_SETBACKS, _SHORTER, _SHORT_STEP = 2, 0.8, 3.0
 
 
 class ContinuousGraph:
@@ -131,7 +131,7 @@ class ContinuousGraph:
             if result.getMarkedKeys().empty():
                 return True
             step = self._longest_step(result)
-            setbacks += step > max(last, self._options.settle_ratio)
+            setbacks += step > max(_SHORTER * last, _SHORT_STEP)
             last = step
         return False
 

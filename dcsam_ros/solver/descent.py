@@ -10,6 +10,9 @@ import gtsam
 from dcsam_ros.solver.options import SolverOptions
 
 _HALVINGS = 12
+# Of the gain that the linear model promises. A step that gains less has overshot, and such steps
+# can swing to and fro for long.
+_SUFFICIENT = 0.3
 
 
 def descend(
@@ -22,12 +25,14 @@ def descend(
     ordering, error = gtsam.Ordering.ColamdNonlinearFactorGraph(graph), graph.error(values)
     method = [gtsam.EliminateQR] if options.use_qr else []
     for _ in range(options.max_continuous_iterations):
-        step = graph.linearize(values).optimize(ordering, *method)
+        linear = graph.linearize(values)
+        step = linear.optimize(ordering, *method)
         if is_short(step):
             return values.retract(step), True
-        for _ in range(_HALVINGS):
+        promised = linear.error(values.zeroVectors()) - linear.error(step)
+        for halvings in range(_HALVINGS):
             trial = values.retract(step)
-            if (lower := graph.error(trial)) < error:
+            if (lower := graph.error(trial)) < error - _SUFFICIENT * promised / 2**halvings:
                 break
             step = step.scale(0.5)
         else:
