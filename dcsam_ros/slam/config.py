@@ -79,6 +79,11 @@ class CalibrationConfig(Settings):
         low=-math.inf,
     )
     scale: float = setting(1.0, "Multiplies the odometry's distances.", positive=True)
+    zero_offset: tuple[float, ...] = setting(
+        (0.0,) * 6,
+        "Is added to the odometry's rates, unless it rests: radians, then metres a second.",
+        low=-math.inf,
+    )
     mounting: tuple[float, ...] = setting(
         (0.0, 0.0, 0.0),
         "Turns the detector's rays: a rotation vector in the body frame, in radians.",
@@ -107,6 +112,8 @@ class CalibrationConfig(Settings):
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_axes(self, "drift", "mounting", "view_axis")
+        if len(self.zero_offset) != 6:
+            raise ConfigError("zero_offset needs six values: three turn rates and three speeds")
 
 
 @dataclass(frozen=True)
@@ -154,7 +161,9 @@ class SightingConfig(Settings):
         0.25, "Metres of error that all sightings in one pass share.", positive=True
     )
     outlier_probability: float = setting(
-        0.1, "Prior of each measurement's null hypothesis; 0 gives it none.", high=0.5
+        0.1,
+        "Prior of each measurement's null hypothesis; 0 gives it none, and no max-mixture.",
+        high=0.5,
     )
 
 
@@ -188,6 +197,7 @@ class AssociationConfig(Settings):
     min_probability: float = setting(
         0.9, "Posterior probability that such a match needs.", low=0.5, high=1.0
     )
+    hindsight: int = setting(4, "Most passes that decide all matches again at the end of a run.")
 
 
 @dataclass(frozen=True)

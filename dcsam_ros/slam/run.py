@@ -19,7 +19,12 @@ from dcsam_ros.slam.correction import Correction, first_correction
 from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
 from dcsam_ros.slam.frontend.calibrator import Calibrator, Input
 from dcsam_ros.slam.frontend.odometry_calibration import OdometryCalibration
-from dcsam_ros.slam.frontend.sensor_model import DetectionFrame, DetectorOutput, SensorModel
+from dcsam_ros.slam.frontend.sensor_model import (
+    DetectionFrame,
+    DetectorOutput,
+    SensorModel,
+    Sightings,
+)
 from dcsam_ros.slam.frontend.sighting_log import Observations, SightingLog, named
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample, Reading
 from dcsam_ros.slam.map.pose_graph import PoseGraph, SessionStart
@@ -57,6 +62,7 @@ class Run:
         self._log = SightingLog()
         self._latest: Correction | None = None
         self._updated = -math.inf
+        self._slips: Array | None = None  # the covariance of all that the sightings have shown
         self._fault: Exception | None = None  # in a frame since the last update
 
     def configure(self, changes: Mapping[str, Any]) -> None:
@@ -147,19 +153,27 @@ class Run:
 
     def _use(self, inputs: Iterable[Input]) -> None:
         for sample, reading in inputs:
+            if self._slips is not None:
+                covariance = sample.cumulative_covariance + self._slips
+                sample = replace(sample, cumulative_covariance=covariance)
             session = self.session or self._begin(sample)
             if reading is None:
                 self._advance(sample)
             elif isinstance(reading.content, PoseMeasurement):
                 session.measure(sample, reading.content)
             elif self._fault is None:
-                pose = sample.stamp, sample.odom_T_body, sample.cumulative_covariance
-                sightings = self._log.add(sample, reading.content).moved(sample.odom_T_body)
-                try:
-                    session.mapper.observe(DetectionFrame(*pose, reading.sensor, sightings))
-                except Exception as error:
-                    # Recovery is costly, and a frame's stamp may lie before the newest keyframe's.
-                    self._fault = error
+                self._observe(session, sample, reading.sensor, reading.content)
+
+    def _observe(self, session: Session, at: OdometrySample, sensor: str, seen: Sightings) -> None:
+        pose = at.stamp, at.odom_T_body, at.cumulative_covariance
+        frame = DetectionFrame(*pose, sensor, self._log.add(at, seen).moved(at.odom_T_body))
+        try:
+            if (slip := session.mapper.observe(frame)) is not None:
+                self._slips = slip if self._slips is None else self._slips + slip
+                self.counts["odometry slips"] += 1
+        except Exception as error:
+            # Recovery is costly, and a frame's stamp may lie before the newest keyframe's.
+            self._fault = error
 
     def _advance(self, sample: OdometrySample) -> None:
         if sample.stamp - self._updated >= self.config.keyframes.interval - EARLY:

@@ -82,7 +82,7 @@ class SessionManager:
             parent = stored.nearest_keyframe(map_T_body)
             return SessionStart(stored, self._fixed, map_T_odom, covariance, parent)
         if self.searching and self._relocalizer:
-            found = self._relocalizer.find(session.mapper.estimate, self._config.odometry.up)
+            found = self._relocalizer.find(session.mapper.estimate, self._config)
             if found:
                 covariance = self._covariance(RELOCALIZATION_SIGMAS)
                 return self._enter(session, found.map_T_world, found.same, covariance)

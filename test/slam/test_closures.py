@@ -29,7 +29,9 @@ def test_a_loop_is_closed_its_duplicates_merged_and_the_bias_found():
     assert len(result.map.landmarks) == len(CARS)
     assert np.linalg.norm((result.odometry[-1] - LOOP[-1])[:3, 3]) > 5
     assert trajectory_error(result.trajectory, np.array(LOOP))[0] < 0.3
-    without = run(LOOP, CARS, drifting(LOOP, DRIFT), closure__pattern_size=0)
+    without = run(
+        LOOP, CARS, drifting(LOOP, DRIFT), closure__pattern_size=0, association__hindsight=0
+    )
     assert len(without.map.landmarks) > 1.5 * len(CARS)
 
 

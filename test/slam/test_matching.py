@@ -54,11 +54,12 @@ def test_search_finds_the_best_assignment_and_scores_it_exactly(seed):
 def test_a_joint_match_beats_each_objects_nearest_neighbour():
     mapped = np.array([[0, 0, 0], [3, 0, 0], [8, 0, 0], [10, 0, 0.0]])
     marginal, priors = drifted(mapped + np.array([2.2, 0, 0]), mapped, 2.0)
-    assert search(marginal, priors).certain_pairs(0.9) == [(0, 4), (1, 5), (2, 6), (3, 7)]
+    hypotheses = search(marginal, priors)
+    assert all(hypotheses.posterior(query)[query + 4] > 0.9 for query in range(4))
 
 
 def test_an_object_halfway_between_two_is_not_matched():
     marginal, priors = drifted(np.zeros((1, 3)), np.array([[1, 0, 0], [-1, 0, 0.0]]), 1.0)
     hypotheses = search(marginal, priors)
     assert hypotheses.pairs(0)
-    assert hypotheses.certain_pairs(0.9) == []
+    assert hypotheses.posterior(0)[1] == pytest.approx(hypotheses.posterior(0)[2])

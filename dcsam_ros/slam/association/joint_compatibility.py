@@ -27,18 +27,11 @@ class Hypotheses:
     scores: Array  # log likelihood against matching nothing
     means: Array  # H x N x 3: where each hypothesis puts the landmarks
 
-    def certain_pairs(
-        self, probability: float, duplicates: NDArray[np.bool_] | None = None
-    ) -> list[tuple[int, int]]:
-        """The best hypothesis's pairs on which enough of the posterior agrees.
-
-        Where two landmarks may be `duplicates` (N x N), a match with either is agreement.
-        """
-        weights, agree = np.exp(self.scores - self.scores[0]), self.matches == self.matches[0]
-        if duplicates is not None:
-            agree |= duplicates[self.matches, self.matches[0]] & (self.matches != UNMATCHED)
-        support = weights @ agree / weights.sum()
-        return [(q, c) for q, c in self.pairs(0) if support[q] >= probability]
+    def posterior(self, query: int) -> dict[int, float]:
+        """Of each landmark that the query may be, and of UNMATCHED."""
+        weights = np.exp(self.scores - self.scores[0])
+        options, which = np.unique(self.matches[:, query], return_inverse=True)
+        return dict(zip(options.tolist(), np.bincount(which, weights) / weights.sum(), strict=True))
 
     def pairs(self, hypothesis: int) -> list[tuple[int, int]]:
         return [(q, c) for q, c in enumerate(self.matches[hypothesis].tolist()) if c != UNMATCHED]

@@ -1,22 +1,33 @@
 """Matches objects jointly with their neighbours while the gate is tight."""
 
 from collections.abc import Set
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.slam.association.joint_compatibility import joint_compatibility_search
+from dcsam_ros.slam.association.joint_compatibility import UNMATCHED, joint_compatibility_search
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.geometry import GATE
-from dcsam_ros.slam.map.map_object import MapObject, Pair
+from dcsam_ros.slam.map.map_object import MapObject
 from dcsam_ros.slam.map.object_map import ObjectMap
 
 MAX_QUERIES = 16
 MAX_CANDIDATES = 80
+MIN_ALTERNATIVE = 0.01  # posterior
+# Candidates within so many `shared_sigma`s form one max-mixture. A wrong choice among farther ones
+# would move the pose so far that the solver could not undo it, so such a match waits.
+MIXTURE_REACH = 11.4
+
+
+class Match(NamedTuple):
+    new: MapObject
+    old: MapObject
+    alternatives: list[MapObject]  # to `old`
 
 
 def gate_radius(config: Config) -> float:
@@ -25,8 +36,8 @@ def gate_radius(config: Config) -> float:
 
 def match_nearby(
     queries: list[MapObject], taken: Set[MapObject], estimate: MapEstimate, config: Config
-) -> list[Pair]:
-    """Pair each query with the same object under another id, where that is certain enough."""
+) -> tuple[list[Match], list[MapObject]]:
+    """Pair each query with the same object under another id. Also return those still in doubt."""
     positions, radius = estimate.positions(queries), gate_radius(config)
     nearby = [obj for obj in estimate.near(positions, radius) if obj not in taken]
     objects = queries + [obj for obj in nearby if obj not in queries][:MAX_CANDIDATES]
@@ -35,23 +46,28 @@ def match_nearby(
 
     # The marginal is the costly part, so ask only for the objects that can still pair.
     if not possible.any():
-        return []
+        return [], []
     rows = np.flatnonzero(possible.any(axis=1)).tolist()
     columns = list(dict.fromkeys(rows + np.flatnonzero(possible.any(axis=0)).tolist()))
     objects, possible = [objects[i] for i in columns], possible[rows][:, columns]
     marginal = estimate.marginal(objects)
+    doubtful = [objects[i] for i in np.flatnonzero(marginal.gated(possible).any(axis=1))]
     possible = marginal.gated(possible, config.association.tight_sigma)
     if not possible.any():
-        return []
-    # Without this, one duplicate in the map would make every later pass ambiguous, and so another.
-    spread = np.sqrt(2 * GATE) * config.sightings.shared_sigma
-    duplicates = cdist(marginal.means, marginal.means) < spread
-    for row, obj in zip(duplicates, objects, strict=True):
-        excluded = estimate.objects.exclusions(obj) if row.sum() > 1 else set()
-        row[[other.id in excluded for other in objects]] = False
-    hypotheses = joint_compatibility_search(marginal, prior_odds(objects, possible, config))
-    pairs = hypotheses.certain_pairs(config.association.min_probability, duplicates)
-    return [(objects[query], objects[match]) for query, match in pairs]
+        return [], doubtful
+    odds = prior_odds(objects, possible, config)
+    # Each pass that has shown an object would have shown a new one beside it too.
+    odds += np.log([len(obj.tracks) for obj in objects])
+    hypotheses = joint_compatibility_search(marginal, odds)
+    apart, matches = cdist(marginal.means, marginal.means), []
+    reach = MIXTURE_REACH * config.sightings.shared_sigma
+    for query, best in hypotheses.pairs(0):
+        posterior = hypotheses.posterior(query)
+        close = {i: p for i, p in posterior.items() if i != UNMATCHED and apart[best, i] < reach}
+        if sum(close.values()) >= config.association.min_probability:
+            others = [objects[i] for i, p in close.items() if i != best and p > MIN_ALTERNATIVE]
+            matches.append(Match(objects[query], objects[best], others))
+    return matches, doubtful
 
 
 def allowed(objects: list[MapObject], queries: int, object_map: ObjectMap) -> NDArray[np.bool_]:

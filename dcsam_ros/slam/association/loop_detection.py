@@ -59,11 +59,11 @@ def recent_constellation(
 def earlier_objects(
     constellation: list[MapObject],
     taken: Set[MapObject],
+    radius: float,
     estimate: MapEstimate,
     config: ClosureConfig,
 ) -> dict[MapObject, float]:
     """Those that drift may have taken the constellation away from, by rising distance."""
-    radius = _search_radius(estimate.pose_covariance()[3:, 3:], config)
     nearby, distances = estimate.around(estimate.positions(constellation), radius)
     then = np.array([obj.last_seen.travelled for obj in nearby])
     between = np.array([obj.last_seen.travelled for obj in constellation]) - then[:, None]
@@ -79,7 +79,7 @@ def within_drift(
 ) -> list[MapObject]:
     """Far from its start the whole map is unsure, but only the drift from this part counts."""
     marginal = estimate.marginal([newest, *islice(earlier, NEIGHBOURS)])
-    radius = _search_radius(marginal.pair_residuals(1)[1], config)
+    radius = search_radius(marginal.pair_residuals(1)[1], config)
     return [obj for obj, gap in islice(earlier.items(), MAX_CANDIDATES) if gap <= radius]
 
 
@@ -115,7 +115,7 @@ def is_missed(obj: MapObject, estimate: MapEstimate, config: Config) -> bool:
     return bool(widest_sigma(spread) <= config.association.tight_sigma)
 
 
-def _search_radius(covariances: Array, config: ClosureConfig) -> float:
+def search_radius(covariances: Array, config: ClosureConfig) -> float:
     sigma = float(widest_sigma(covariances).max())
     return min(GATE**0.5 * sigma + config.coverage, config.max_radius)
 

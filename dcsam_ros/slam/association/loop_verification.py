@@ -43,7 +43,7 @@ class LoopVerifier:
         self.candidates: list[LoopCandidate] = []
         self.decided: list[LoopClosure] = []
         self._objects = objects
-        self._rejected: set[tuple[int, int]] = set()
+        self.rejected: set[tuple[int, int]] = set()  # ids of paired objects
 
     def factors(self) -> Iterator[Factor]:
         for candidate in self.candidates:
@@ -65,7 +65,7 @@ class LoopVerifier:
 
     def propose(self, match: LoopMatch) -> bool:
         """Make a candidate with its switch on, unless this match has failed before."""
-        failed = sum((new.id, old.id) in self._rejected for new, old in match.pairs)
+        failed = sum((new.id, old.id) in self.rejected for new, old in match.pairs)
         if 2 * failed > len(match.pairs):
             return False
         switch = Discrete(f"closure {len(self.decided) + len(self.candidates)}", 2)
@@ -108,7 +108,7 @@ class LoopVerifier:
             if report.accepted:
                 self._objects.merge(new, old)
             else:
-                self._rejected.add((new.id, old.id))
+                self.rejected.add((new.id, old.id))
 
     def _pairs(self, candidate: LoopCandidate) -> list[Pair]:
         """A match lapses when one of its objects has gone, or the new one has lost a track."""
@@ -126,7 +126,7 @@ class LoopVerifier:
         # Off costs what factors that fit would cost, so only a misfit speaks against the closure.
         normaliser = 1.5 * np.log(2 * np.pi * noise.shared_sigma**2)
         off = Component([], len(tracks) * (normaliser + ALLOWANCE))
-        candidate.matches[pair] = tracks, Hypothesis(on, off, candidate.switch)
+        candidate.matches[pair] = tracks, Hypothesis(on, off, switch=candidate.switch)
 
     def _report(self, candidate: LoopCandidate, estimate: Estimate) -> LoopClosure:
         matches = len(self._pairs(candidate))

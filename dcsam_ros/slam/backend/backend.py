@@ -94,7 +94,7 @@ class Backend:
                 anchors[obj].append(anchor)
         leaving = (m for m in poses.window_measurements if m.keyframe < end)
         factors += [m.moved(*past.anchored[m.keyframe]).factor for m in leaving]
-        observed = {track.owner for track in objects.measured_from(end)}
+        observed = objects.observed_from(end)
         world_T_node = past.node_poses((a.node for a in chain(*anchors.values())), True)
         anchors = {obj: own for obj, own in anchors.items() if own}
         fused, alignments = fuse_anchors(anchors, world_T_node, observed)
@@ -112,6 +112,7 @@ class Backend:
     def restore_full_graph(self) -> None:
         """Put the whole drive back into the window, in full detail."""
         poses, objects, past = self._poses, self._objects, self.estimate.global_graph
+        objects.settle(objects.window_tracks)
         for keyframe, world_T_body in zip(past.anchored, past.poses(past.anchored), strict=True):
             poses.initial[pose_key(keyframe)] = gtsam.Pose3(world_T_body)
         anchors = {track_key(t.id): t.anchor for t in objects.measured_tracks() if t.anchor}

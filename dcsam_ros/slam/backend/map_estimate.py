@@ -44,20 +44,25 @@ class MapEstimate:
         return values
 
     def pose(self, keyframe: int) -> Transform:
-        """`world_T_body`, which for the newest keyframe may be a prediction."""
-        if keyframe < self.poses.oldest:
-            return self.global_graph.poses([keyframe])[0]
+        """`world_T_body` in the window. For the newest keyframe that may be a prediction."""
         return self.values([pose_key(keyframe)]).atPose3(pose_key(keyframe)).matrix()
+
+    def keyframe_poses(self, keyframes: Iterable[int]) -> Array:
+        """`world_T_body` of any that have been solved for."""
+        indices, poses = np.fromiter(keyframes, int), self.poses
+        saved, live = indices < (poses.first if poses.fixed else 0), indices >= poses.oldest
+        world_T_body = np.empty((len(indices), 4, 4))
+        world_T_body[saved] = poses.base["keyframes"]["world_T_body"][indices[saved]]
+        world_T_body[~saved & ~live] = self.global_graph.poses(indices[~saved & ~live].tolist())
+        world_T_body[live] = self.window.poses(indices[live].tolist())
+        return world_T_body
 
     def all_poses(self) -> Array:
         """`world_T_body` of each keyframe, but for the newest ones if no solve has taken them."""
-        poses = self.poses
-        known, end = poses.first if poses.fixed else 0, len(poses.keyframes)
+        end = len(self.poses.keyframes)
         while pose_key(end - 1) not in self.window:
             end -= 1
-        saved = poses.base["keyframes"]["world_T_body"][:known]
-        anchored = self.global_graph.poses(range(known, poses.oldest))
-        return np.concatenate([saved, anchored, self.window.poses(range(poses.oldest, end))])
+        return self.keyframe_poses(range(end))
 
     def pose_covariance(self) -> Array:
         """Of the newest keyframe: rotation first, in its body frame."""

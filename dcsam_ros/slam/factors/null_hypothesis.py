@@ -19,9 +19,10 @@ class Hypothesis(HybridFactor):
 
     __slots__ = ("switch",)
 
-    def __init__(self, inlier: Component, null: Component, switch: Discrete | None = None) -> None:
-        self.switch = switch or Discrete(f"inlier {next(_numbers)}", 2)
-        super().__init__(self.switch, [inlier, null])
+    def __init__(self, *modes: Component, switch: Discrete | None = None) -> None:
+        """The inlier comes first, and then the null hypothesis."""
+        self.switch = switch or Discrete(f"inlier {next(_numbers)}", len(modes))
+        super().__init__(self.switch, modes)
 
 
 RobustFactor: TypeAlias = gtsam.NonlinearFactor | Hypothesis

@@ -21,6 +21,7 @@ Input: TypeAlias = tuple[OdometrySample, Reading[Content] | None]
 
 # Jitter compares steps of at least these seconds, so that it means the same at any higher rate.
 JITTER_SECONDS = 0.045
+AT_REST = 1e-9  # radians and metres in a step
 MAX_STRETCH = 4.0  # of a step's duration, when it predicts the next
 
 
@@ -31,7 +32,7 @@ class Calibrator:
         #: False for as long as all input has passed unchanged.
         self.is_active = False
         self._output = InputSynchronizer[Content](0.0, counts)
-        self._last: tuple[gtsam.Pose3, gtsam.Pose3] | None = None  # raw, calibrated
+        self._last: tuple[float, gtsam.Pose3, gtsam.Pose3] | None = None  # stamp, raw, calibrated
         self._reading_stamp = -math.inf
         self._jitter = _Jitter()
         self.configure(config)
@@ -63,11 +64,12 @@ class Calibrator:
     def _odometry(self, sample: OdometrySample) -> OdometrySample:
         pose = raw = gtsam.Pose3(sample.odom_T_body)
         if self._last:
-            last_raw, last_pose = self._last
-            pose = last_pose.compose(calibrated_step(last_raw.between(raw), self._config))
-        self._last = raw, pose
+            stamp, last_raw, last_pose = self._last
+            step = calibrated_step(last_raw.between(raw), self._config, sample.stamp - stamp)
+            pose = last_pose.compose(step)
+        self._last = sample.stamp, raw, pose
         covariance = sample.cumulative_covariance + self._jitter.covariance(sample.stamp, raw)
-        return OdometrySample(sample.stamp, pose.matrix(), covariance)
+        return replace(sample, odom_T_body=pose.matrix(), cumulative_covariance=covariance)
 
     def _sightings(self, sightings: Sightings) -> Sightings:
         if not sightings:
@@ -80,10 +82,14 @@ class Calibrator:
         return replace(sightings, points=points, covariances=covariances)
 
 
-def calibrated_step(step: gtsam.Pose3, config: CalibrationConfig) -> gtsam.Pose3:
+def calibrated_step(
+    step: gtsam.Pose3, config: CalibrationConfig, seconds: float = 0.0
+) -> gtsam.Pose3:
     twist = gtsam.Pose3.Logmap(step)
     twist[:3] = config.turn_gain * twist[:3] + np.multiply(config.drift, sizes(twist)[1])
     twist[3:] *= config.scale
+    if any(config.zero_offset) and abs(twist).max() > AT_REST:
+        twist += np.multiply(config.zero_offset, seconds)
     return gtsam.Pose3.Expmap(twist)
 
 

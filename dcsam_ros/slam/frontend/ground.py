@@ -25,15 +25,15 @@ class GroundPlane:
 
     def due(self, keyframe: Keyframe, step: gtsam.Pose3, config: Config) -> list[int]:
         """Take a new keyframe and the motion that led to it."""
+        slope_length = Scales(config).slope_length
+        self._up.add(step, slope_length)
         if not config.odometry.slope_sigma:
             return []
-        slope_length = Scales(config).slope_length
         self._travelled += float(np.linalg.norm(step.translation()))
         if self._travelled >= slope_length:
             self._travelled = 0.0
             self._waiting.append(keyframe.index)
         if not self.axes[0].any():
-            self._up.add(step, slope_length)
             axes = self._up.best_axes(config.odometry.up)
             if axes is None or not self._is_needed(axes[:, 2], keyframe, config):
                 return []

@@ -1,7 +1,7 @@
 """Follows objects from frame to frame, and tells static ones from moving ones."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 
 import gtsam
@@ -16,6 +16,7 @@ from dcsam_ros.slam.factors.bearing_range import Measurement
 from dcsam_ros.slam.factors.odometry import step_covariance
 from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
 from dcsam_ros.slam.frontend.sensor_model import DetectionFrame
+from dcsam_ros.slam.frontend.slip import slip_covariance
 from dcsam_ros.slam.frontend.synchronizer import SAME_STAMP, OdometrySample
 from dcsam_ros.slam.frontend.track_filters import (
     DEPTH,
@@ -35,6 +36,7 @@ MAX_ODDS = 12.0  # so that a car that has waited for long can still drive off
 BIRTH_SHARE = 0.01
 # Following a vehicle for miles must not pile up measurements.
 MAX_UNUSED_MEASUREMENTS = 30
+WITNESS_SIGHTINGS = 4  # that a track needs to speak against the odometry
 
 
 @dataclass(eq=False)
@@ -74,12 +76,18 @@ class Tracker:
     def configure(self, config: Config) -> None:
         self._config = self._filters.config = config
 
-    def observe(self, frame: DetectionFrame) -> None:
-        """Give each sighting to a track of its own."""
+    def observe(self, frame: DetectionFrame) -> Array | None:
+        """Give each sighting to a track of its own. Return the noise of a slip, if it shows one."""
         if not frame.sightings:
-            return
+            return None
         self._retire(frame.stamp)
-        rows = self._continue(self._last, frame) if self._live and self._last else {}
+        rows, slip = {}, None
+        if self._live and self._last:
+            innovations, slip = self._predict(self._last, frame)
+            if slip is not None:
+                frame = replace(frame, cumulative_covariance=frame.cumulative_covariance + slip)
+            self._bridge(self._last, frame)
+            rows = self._continue(innovations)
         self._last = frame
         if new := [column for column in range(len(frame.sightings)) if column not in rows]:
             rows.update(zip(new, count(len(self._live))))
@@ -100,6 +108,7 @@ class Tracker:
             if (detection := sightings.ids[column]) is not None:
                 track.detections.append(detection)
             self._seen[track.id] = track
+        return slip
 
     def measure(self, previous: Keyframe, newest: Keyframe) -> list[Track]:
         """Sum up the tracks seen since the last call from the newest keyframe, and return them.
@@ -165,19 +174,34 @@ class Tracker:
                 Track(next(self._ids), unknown, frame=frame, state=state, covariance=covariance)
             )
 
-    def _continue(self, last: DetectionFrame, frame: DetectionFrame) -> dict[int, int]:
-        """Match sightings to tracks one to one, and return the row of each matched sighting."""
+    def _predict(
+        self, last: DetectionFrame, frame: DetectionFrame
+    ) -> tuple[Innovations, Array | None]:
+        """Bring the tracks to this frame, by way of a slip if they need one."""
         step = gtsam.Pose3(last.odom_T_body).between(gtsam.Pose3(frame.odom_T_body))
         drift = step_covariance(step, self._config.odometry) + last.reported_to(frame)
         self._filters.predict(frame.stamp - last.stamp, step, drift, frame.odom_T_body)
-        # Where the odometry was degraded, measurements from both sides of the gap must bridge it.
-        degraded, turned = self._is_degraded(last, frame), float(drift[:3, :3].max())
+        innovations, turned = self._filters.compare(frame.sightings), float(drift[:3, :3].max())
+        witnesses = []
         for row, track in enumerate(self._live):
             track.heading_drift += turned
-            if degraded and track.measurements:
-                self._close(track, row)
+            if track.frame is last and track.sightings >= WITNESS_SIGHTINGS and track.odds > 0:
+                witnesses.append(row)
+        slip = slip_covariance(innovations, witnesses, frame.sightings, self._config)
+        if slip is not None:
+            self._filters.predict(0.0, gtsam.Pose3(), slip, frame.odom_T_body)
+            innovations = self._filters.compare(frame.sightings)
+        return innovations, slip
 
-        innovations = self._filters.compare(frame.sightings)
+    def _bridge(self, last: DetectionFrame, frame: DetectionFrame) -> None:
+        """Where the odometry was degraded, measurements from both sides must bridge the gap."""
+        if self._is_degraded(last, frame):
+            for row, track in enumerate(self._live):
+                if track.measurements:
+                    self._close(track, row)
+
+    def _continue(self, innovations: Innovations) -> dict[int, int]:
+        """Match sightings to tracks one to one, and return the row of each matched sighting."""
         pairs = self._assign(innovations)
         self._filters.correct(innovations, pairs)
         rows = innovations.rows[pairs].tolist()

@@ -7,11 +7,15 @@ import gtsam
 
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.keys import landmark_key
+from dcsam_ros.slam.factors.ambiguous_association import class_prior
 from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
 from dcsam_ros.slam.factors.bearing_range import Measurement
 from dcsam_ros.slam.factors.null_hypothesis import RobustFactor
 from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
 from dcsam_ros.slam.frontend.tracker import TrackSummary
+from dcsam_ros.solver import DiscreteFactor
+
+CLASS_RESOLUTION = 0.05  # of a probability
 
 
 @dataclass(eq=False)
@@ -25,10 +29,26 @@ class MappedTrack:
     anchor: AnchoredPoint | None = None  # of its own point, once that has left the sliding window
     owner: "MapObject" = field(init=False)
     association: RobustFactor = field(init=False)  # ties it to its owner
+    #: Other objects that it may show. The solver chooses, for as long as it is in the window.
+    alternatives: "list[MapObject]" = field(default_factory=list)
+    tied_as: Attributes = field(init=False)  # what the max-mixture over those takes it for
 
     @property
     def id(self) -> int:
         return self.summary.id
+
+    def owner_in(self, mode: int) -> "MapObject | None":
+        """The object that this mode of its association stands for, if any."""
+        return [self.owner, None, *self.alternatives][mode]
+
+    def has_new_class(self) -> bool:
+        """Whether its labels since have made the max-mixture out of date."""
+        change = self.summary.attributes.probabilities - self.tied_as.probabilities
+        return bool(abs(change).max() > CLASS_RESOLUTION)
+
+    def is_seen_with(self, obj: "MapObject") -> bool:
+        """Whether it has shared a frame with that object, and so must be another."""
+        return any(t is not self and t.id in self.summary.covisible for t in obj.tracks)
 
 
 @dataclass(eq=False)
@@ -49,6 +69,10 @@ class MapObject:
     def anchor(self) -> AnchoredPoint:
         return next(iter(self.anchors))
 
+    @property
+    def sightings(self) -> int:
+        return sum(track.summary.sightings for track in self.tracks)
+
     def anchor_at(self, *points: AnchoredPoint) -> None:
         self.anchors = {p: self.anchors.get(p) or p.factor(self.key) for p in points}
 
@@ -58,7 +82,7 @@ class MapObject:
 
     def changed(self) -> None:
         """Call when a track has come, gone or grown."""
-        for name in ("first_seen", "last_seen", "attributes"):
+        for name in ("first_seen", "last_seen", "attributes", "class_prior"):
             self.__dict__.pop(name, None)
 
     @cached_property
@@ -72,6 +96,12 @@ class MapObject:
     @cached_property
     def attributes(self) -> Attributes:
         return reduce(Attributes.fuse, (track.summary.attributes for track in self.tracks))
+
+    @cached_property
+    def class_prior(self) -> list[DiscreteFactor]:
+        """What its certain tracks say. The ambiguous ones speak through their own factors."""
+        certain = [track.summary.attributes for track in self.tracks if not track.alternatives]
+        return [class_prior(self.id, reduce(Attributes.fuse, certain))] if certain else []
 
 
 Pair = tuple[MapObject, MapObject]  # the newer first

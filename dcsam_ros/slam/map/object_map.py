@@ -7,6 +7,7 @@ from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.keys import track_key
 from dcsam_ros.slam.core.scales import Scales
+from dcsam_ros.slam.factors.ambiguous_association import ambiguous_association
 from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
 from dcsam_ros.slam.factors.bearing_range import association_factor
 from dcsam_ros.slam.factors.null_hypothesis import RobustFactor
@@ -14,6 +15,7 @@ from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
 from dcsam_ros.slam.frontend.tracker import TrackSummary
 from dcsam_ros.slam.map.inactive_landmarks import InactiveLandmarks
 from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
+from dcsam_ros.solver import Factor
 
 # So many passes show all of an object's neighbours, and more would only cost time.
 COVISIBLE_TRACKS = 16
@@ -56,11 +58,13 @@ class ObjectMap:
         others = obj.rejected_tracks.union(*recent)
         return {self.tracks[id_].owner.id for id_ in others if id_ in self.tracks}
 
-    def window_factors(self, oldest: int) -> list[RobustFactor]:
+    def window_factors(self, oldest: int) -> list[Factor]:
         """Those of the active objects, and of their tracks from keyframe `oldest` on."""
-        factors = [factor for obj in self.active for factor in obj.anchors.values()]
+        factors: list[Factor] = [factor for obj in self.active for factor in obj.anchors.values()]
         for track in self.window_tracks:
             factors.append(track.association)
+            for obj in [track.owner, *track.alternatives] if track.alternatives else ():
+                factors += obj.class_prior
             factors += [factor for m, factor in track.factors.items() if m.keyframe >= oldest]
         return factors
 
@@ -83,6 +87,8 @@ class ObjectMap:
             self._enter_window(track, position)
         if not known:
             self._attach(track, self._create(position))
+        elif track.alternatives and track.has_new_class():
+            self._tie(track, may_be_wrong=True)
         track.last_seen = seen
         track.owner.changed()
         self.activate(track.owner)
@@ -99,8 +105,13 @@ class ObjectMap:
         for track in list(obj.tracks):
             self.remove_track(track)
 
-    def merge(self, one: MapObject, other: MapObject) -> None:
-        """Make two objects one, under the older id, unless earlier merges rule that out."""
+    def merge(
+        self, one: MapObject, other: MapObject, alternatives: Iterable[MapObject] = ()
+    ) -> None:
+        """Make two objects one, under the older id, unless earlier merges rule that out.
+
+        The newer one's tracks may instead show one of the `alternatives`.
+        """
         kept, duplicate = sorted((one.current(), other.current()), key=lambda obj: obj.id)
         if duplicate.fixed or kept.id in self.exclusions(duplicate):
             return
@@ -109,13 +120,45 @@ class ObjectMap:
         self.activate(kept)
         kept.anchor_at(*kept.anchors, *duplicate.anchors)
         for track in list(duplicate.tracks):
+            track.alternatives += alternatives
             self._detach(track)
             self._attach(track, kept, may_be_wrong=True)
+
+    def switch(self, track: MappedTrack, chosen: MapObject) -> bool:
+        """Move a track to one of its alternatives, unless a covisible track has taken that."""
+        former = track.owner
+        track.alternatives.remove(chosen)
+        if track.is_seen_with(chosen):
+            self._tie(track, may_be_wrong=True)
+            return False
+        track.alternatives.append(former)
+        self._detach(track)
+        self._attach(track, chosen, may_be_wrong=True)
+        return True
+
+    def move(self, track: MappedTrack, to: MapObject) -> None:
+        """Give a track to another object, which also stands for the former one if that is gone."""
+        former = track.owner
+        if (to := to.current()) is former or to not in self:
+            return
+        self.activate(to)
+        self._detach(track)
+        self._attach(track, to, may_be_wrong=True)
+        if not former.tracks:
+            former.merged_into = to
+
+    def settle(self, tracks: Iterable[MappedTrack]) -> None:
+        """Leave each of these tracks with the object that it has."""
+        for track in tracks:
+            if track.alternatives:
+                track.alternatives = []
+                self._tie(track, may_be_wrong=True)
 
     def split(self, track: MappedTrack, position: Array) -> None:
         """Give a track an object of its own again, which cannot be the one that it had."""
         former = track.owner
         former.rejected_tracks.add(track.id)
+        track.alternatives = []
         self._detach(track)
         self._attach(track, self._create(position))
         track.owner.rejected_tracks = {other.id for other in former.tracks}
@@ -126,15 +169,20 @@ class ObjectMap:
 
     def leave_window(self, end: int, anchors: Mapping[MapObject, AnchoredPoint]) -> None:
         """Note that these anchors now stand for all that was measured before keyframe `end`."""
-        self.window_tracks = self.measured_from(end)
-        observed = {track.owner for track in self.window_tracks}
+        observed, staying = self.observed_from(end), self._measured_from(end)
+        self.settle(track for track in self.window_tracks if track not in staying)
+        self.window_tracks = staying
         for obj, anchor in anchors.items():
             obj.anchor_at(anchor)
             if obj not in observed:
                 del self.active[obj]
                 self.inactive.add(obj.id, anchor)
 
-    def measured_from(self, keyframe: int) -> dict[MappedTrack, None]:
+    def observed_from(self, keyframe: int) -> set[MapObject]:
+        """The objects that the tracks from this keyframe on show, or may show."""
+        return {obj for t in self._measured_from(keyframe) for obj in (t.owner, *t.alternatives)}
+
+    def _measured_from(self, keyframe: int) -> dict[MappedTrack, None]:
         return {
             t: None for t in self.window_tracks if any(m.keyframe >= keyframe for m in t.factors)
         }
@@ -185,11 +233,23 @@ class ObjectMap:
 
     def _attach(self, track: MappedTrack, obj: MapObject, may_be_wrong: bool = False) -> None:
         track.owner = obj
-        track.association = association_factor(
-            track.id, obj.id, self.config.sightings, may_be_wrong
-        )
         obj.tracks.append(track)
-        obj.changed()
+        self._tie(track, may_be_wrong)
+
+    def _tie(self, track: MappedTrack, may_be_wrong: bool) -> None:
+        owner, noise = track.owner, self.config.sightings
+        others = dict.fromkeys(obj.current() for obj in track.alternatives)
+        track.alternatives = [obj for obj in others if obj is not owner and obj in self]
+        if not noise.outlier_probability:
+            track.alternatives = []
+        if ids := [obj.id for obj in track.alternatives]:
+            attributes = track.tied_as = track.summary.attributes
+            track.association = ambiguous_association(track.id, attributes, owner.id, ids, noise)
+        else:
+            track.association = association_factor(track.id, owner.id, noise, may_be_wrong)
+        for obj in track.alternatives:
+            self.activate(obj)
+        owner.changed()
 
     def _detach(self, track: MappedTrack) -> None:
         obj = track.owner
@@ -199,3 +259,6 @@ class ObjectMap:
             del self.objects[obj.id]
             self.active.pop(obj, None)
             self.inactive.discard(obj.id)
+            for other in self.window_tracks:
+                if obj in other.alternatives and other is not track:
+                    self._tie(other, may_be_wrong=True)

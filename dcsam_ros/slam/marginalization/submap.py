@@ -12,7 +12,7 @@ from dcsam_ros.slam.core.estimate import Estimate
 from dcsam_ros.slam.core.geometry import IDENTITY, inverse, point_jacobian
 from dcsam_ros.slam.core.keys import BIAS_SIZE, bias_key, pose_key
 from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
-from dcsam_ros.slam.factors.null_hypothesis import Hypothesis, RobustFactor
+from dcsam_ros.slam.factors.null_hypothesis import INLIER, NULL, Hypothesis, RobustFactor
 from dcsam_ros.slam.factors.odometry import OdometryEdge
 from dcsam_ros.slam.factors.priors import pose_prior, vector_prior
 from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
@@ -118,7 +118,7 @@ def submaps(
 
 def _chosen(factor: RobustFactor, window: Estimate) -> gtsam.NonlinearFactor:
     if isinstance(factor, Hypothesis):
-        return factor.components[window.mode(factor.switch)].factors[0]
+        return factor.components[NULL if window.mode(factor.switch) == NULL else INLIER].factors[0]
     return factor
 
 

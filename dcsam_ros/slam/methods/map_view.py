@@ -95,5 +95,4 @@ def _described(
     classes = dict(
         zip(estimate.poses.base.classes, obj.attributes.probabilities.tolist(), strict=True)
     )
-    sightings = sum(track.summary.sightings for track in obj.tracks)
-    return Landmark(obj.id, position, covariance, classes, sightings)
+    return Landmark(obj.id, position, covariance, classes, obj.sightings)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable
 
+from dcsam_ros.arrays import Array
 from dcsam_ros.slam.backend.backend import Backend
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
@@ -34,7 +35,8 @@ class Mapper(ABC):
         """Those that the method holds besides the map's."""
 
     @abstractmethod
-    def observe(self, frame: DetectionFrame) -> None: ...
+    def observe(self, frame: DetectionFrame) -> Array | None:
+        """If the frame shows that the odometry has slipped, return the covariance of that."""
 
     @abstractmethod
     def update(self, stamp: float) -> None:

@@ -7,17 +7,21 @@ from itertools import islice, takewhile
 
 import numpy as np
 
+from dcsam_ros.arrays import Array
 from dcsam_ros.slam.association import loop_detection
-from dcsam_ros.slam.association.local import MAX_QUERIES, gate_radius, match_nearby
+from dcsam_ros.slam.association.local import MAX_QUERIES, Match, gate_radius, match_nearby
+from dcsam_ros.slam.association.loop_detection import LoopMatch
 from dcsam_ros.slam.association.loop_verification import LoopVerifier
+from dcsam_ros.slam.association.relocalization import match_beyond_gate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.geometry import apply, inverse
 from dcsam_ros.slam.core.keys import track_key
 from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
-from dcsam_ros.slam.factors.null_hypothesis import NULL, Hypothesis
+from dcsam_ros.slam.factors.null_hypothesis import Hypothesis
 from dcsam_ros.slam.frontend.sensor_model import DetectionFrame
 from dcsam_ros.slam.frontend.tracker import Tracker
-from dcsam_ros.slam.map.map_object import MapObject, Pair
+from dcsam_ros.slam.hindsight.revision import reassociate, remove_duplicates
+from dcsam_ros.slam.map.map_object import MapObject
 from dcsam_ros.slam.map.object_map import PlacedTrack
 from dcsam_ros.slam.map.pose_graph import PoseGraph
 from dcsam_ros.slam.map.serialization import restored_tracks
@@ -27,6 +31,10 @@ from dcsam_ros.slam.methods.mapper import Mapper
 from dcsam_ros.slam.results import Landmark, LoopClosure
 from dcsam_ros.solver import Factor
 
+# So many objects that may be older ones are matched again, until they have so many passes.
+MAX_DOUBTFUL, FEW_PASSES = 8, 3
+SETTLED = 0.08  # share of the tracks; a pass of hindsight that changes no more is the last
+
 
 class TrackingMapper(Mapper):
     def __init__(self, config: Config, poses: PoseGraph, counts: Counter[str]) -> None:
@@ -35,6 +43,8 @@ class TrackingMapper(Mapper):
         self._loops = LoopVerifier(self.objects)
         self._view = MapView(poses)
         self._searched: set[MapObject] = set()  # the last constellation
+        self._searched_widely: set[MapObject] = set()
+        self._doubtful: list[MapObject] = []
         self._restore()
 
     def configure(self, config: Config) -> None:
@@ -44,8 +54,8 @@ class TrackingMapper(Mapper):
     def factors(self) -> Iterable[Factor]:
         return self._loops.factors()
 
-    def observe(self, frame: DetectionFrame) -> None:
-        self._tracker.observe(frame)
+    def observe(self, frame: DetectionFrame) -> Array | None:
+        return self._tracker.observe(frame)
 
     def update(self, stamp: float) -> None:
         """The method's steps, as docs/design.md describes them."""
@@ -53,19 +63,25 @@ class TrackingMapper(Mapper):
         self._calibrate(stamp)
         self.backend.solve()
         has_closed = self._review(self.poses.newest.travelled)
-        self._associate(seen)
+        if seen:  # what they show may settle earlier doubts too
+            self._doubtful = self._associate(seen + self._doubtful)[:MAX_DOUBTFUL]
         self._count_misses(stamp)
         self._close_loop()
         self._marginalize(has_closed)
 
     def finish(self) -> None:
-        """Solve the whole drive in full detail, and merge the duplicates that hindsight reveals."""
+        """Solve the whole drive in full detail, and decide its matches again in hindsight."""
+        self._close_loop(last_chance=True)
         self._review(math.inf)
         self.backend.restore_full_graph()
         self.poses.update_priors()
         self.backend.converge()
-        self._associate(self.objects.latest())
+        self._associate(self.objects.latest(), for_good=True)
         self._review(math.inf)
+        rule = self.config.association
+        for _ in range(rule.hindsight if rule.tight_sigma else 0):
+            if self._revise() <= SETTLED * len(self.objects.tracks):
+                break
 
     def landmarks(self, cached: bool = False) -> list[Landmark]:
         return self._view.landmarks(self.estimate, cached)
@@ -108,38 +124,52 @@ class TrackingMapper(Mapper):
     def _review(self, travelled: float) -> bool:
         """Act on what the solver has decided about matches. Say whether a candidate has ended."""
         window = self.estimate.window
-        for track in list(self.objects.window_tracks):
-            factor = track.association
-            if isinstance(factor, Hypothesis) and window.mode(factor.switch) == NULL:
+        chosen = {
+            track: track.owner_in(window.mode(track.association.switch))
+            for track in self.objects.window_tracks
+            if isinstance(track.association, Hypothesis)
+        }
+        for track, owner in chosen.items():
+            if owner is None:
                 self.objects.split(track, window.points([track_key(track.id)])[0])
                 self.counts["matches undone"] += 1
+            elif owner in track.alternatives and self.objects.switch(track, owner):
+                self.counts["matches switched"] += 1
         self.backend.solve()
         if has_ended := self._loops.review(window, travelled):
             self.backend.solve()
         return has_ended
 
-    def _associate(self, seen: Iterable[MapObject]) -> None:
+    def _associate(self, seen: Iterable[MapObject], for_good: bool = False) -> list[MapObject]:
+        """Match these objects with their neighbours, and return those that remain in doubt."""
         if not self.config.association.tight_sigma:
-            return
+            return []
         taken = self._loops.duplicates()
         # A fixed object cannot turn out to be another, so it is only ever a candidate.
         free = (o for o in dict.fromkeys(obj.current() for obj in seen) if o not in taken)
         queries = [obj for obj in free if self.objects.in_window(obj) and not obj.fixed]
-        pairs: list[Pair] = []
+        matches: list[Match] = []
+        doubtful: list[MapObject] = []
         for start in range(0, len(queries), MAX_QUERIES):
             batch = queries[start : start + MAX_QUERIES]
             self.backend.activate_near(self.estimate.positions(batch), gate_radius(self.config))
-            pairs += (found := match_nearby(batch, taken, self.estimate, self.config))
-            taken.update(new for new, _ in found)
-        for pair in pairs:
-            self._join(pair[0].current(), pair[1].current())
+            found, unsure = match_nearby(batch, taken, self.estimate, self.config)
+            matches, doubtful = matches + found, doubtful + unsure
+            taken.update(match.new for match in found)
+        for new, old, alternatives in matches:
+            self._join(new.current(), old.current(), [] if for_good else alternatives)
         self.backend.solve()
+        return [obj for obj in doubtful if obj in self.objects and len(obj.tracks) <= FEW_PASSES]
 
-    def _join(self, new: MapObject, old: MapObject) -> None:
+    def _join(self, new: MapObject, old: MapObject, alternatives: list[MapObject]) -> None:
         if new is old or new.fixed:  # through the pairs before this one
             return
         if self._loops.candidates and loop_detection.is_revisit(new, old, self.config.closure):
             self._loops.add_match((new, old))
+        # An object with a past has anchors, which could not follow a later change of mind.
+        elif alternatives and new.id > old.id and not new.anchors and len(new.tracks) == 1:
+            self.objects.merge(new, old, alternatives)
+            self.counts["ambiguous matches"] += 1
         else:
             self.objects.merge(new, old)
 
@@ -157,25 +187,48 @@ class TrackingMapper(Mapper):
                     self._loops.add_miss(obj)
         self.backend.solve()
 
-    def _close_loop(self) -> None:
-        """Search again whenever the constellation has grown."""
-        estimate, rule, taken = self.estimate, self.config.closure, self._loops.duplicates()
-        constellation = loop_detection.recent_constellation(taken, estimate, rule)
-        if len(constellation) < rule.min_matches or self._searched.issuperset(constellation):
+    def _close_loop(self, last_chance: bool = False) -> None:
+        taken = self._loops.duplicates()
+        constellation = loop_detection.recent_constellation(
+            taken, self.estimate, self.config.closure
+        )
+        if len(constellation) < self.config.closure.min_matches:
             return
-        self._searched = set(constellation)
-        ranked = loop_detection.earlier_objects(constellation, taken, estimate, rule)
+        match = self._match_in_gate(constellation, taken)
+        if match is None and not self._loops.candidates:
+            match = self._match_beyond_gate(constellation, last_chance)
+        if match and self._loops.propose(match):
+            self.backend.solve()
+            self._associate(islice(self.objects.latest(), 2 * MAX_QUERIES))
+
+    def _match_in_gate(
+        self, constellation: list[MapObject], taken: set[MapObject]
+    ) -> LoopMatch | None:
+        """Search again whenever the constellation has grown."""
+        if self._searched.issuperset(constellation):
+            return None
+        self._searched, estimate, rule = set(constellation), self.estimate, self.config.closure
+        radius = loop_detection.search_radius(estimate.pose_covariance()[3:, 3:], rule)
+        ranked = loop_detection.earlier_objects(constellation, taken, radius, estimate, rule)
         earlier = list(ranked)
         if len(earlier) > loop_detection.NEIGHBOURS:
             self.backend.activate(earlier[: loop_detection.NEIGHBOURS])
             earlier = loop_detection.within_drift(constellation[0], ranked, estimate, rule)
         if len(earlier) < rule.min_matches:
-            return
+            return None
         self.backend.activate(earlier)
-        match = loop_detection.match_constellation(constellation, earlier, estimate, self.config)
-        if match and self._loops.propose(match):
-            self.backend.solve()
-            self._associate(islice(self.objects.latest(), 2 * MAX_QUERIES))
+        return loop_detection.match_constellation(constellation, earlier, estimate, self.config)
+
+    def _match_beyond_gate(self, constellation: list[MapObject], now: bool) -> LoopMatch | None:
+        """This is seldom needed, so it waits for several new objects."""
+        rule = self.config.closure
+        if len(set(constellation) - self._searched_widely) < (1 if now else rule.min_matches):
+            return None
+        self._searched_widely, estimate = set(constellation), self.estimate
+        earlier = loop_detection.earlier_objects(
+            constellation, set(), rule.max_radius, estimate, rule
+        )
+        return match_beyond_gate(constellation, list(earlier), estimate, self.config)
 
     def _marginalize(self, has_closed: bool) -> None:
         """Nothing leaves under an undecided closure. After a large one, the past must follow."""
@@ -184,6 +237,17 @@ class TrackingMapper(Mapper):
             urgent = lag > self.config.association.tight_sigma
             if nodes := due_nodes(self.poses, self.config, urgent):
                 self.backend.marginalize(nodes)
+
+    def _revise(self) -> int:
+        """One pass of hindsight. Return the number of tracks that it has changed."""
+        moved = reassociate(self.estimate, self._loops.rejected)
+        self.backend.solve()
+        self._associate((t.owner for t in moved if len(t.owner.tracks) == 1), for_good=True)
+        moved += remove_duplicates(self.estimate)
+        if moved:
+            self.counts["matches revised in hindsight"] += len(moved)
+            self.backend.converge()
+        return len(moved)
 
     def _restore(self) -> None:
         saved = self.poses.base

@@ -11,6 +11,7 @@ from dcsam_ros.slam.tuning.learner import Findings
 from dcsam_ros.slam.tuning.pairs import Noise
 
 SIGNIFICANT = 2.0  # sigmas, at which half of an estimate is applied
+PROVEN = 4.0  # sigmas that a zero offset needs
 SHARE_IN_TRAFFIC = 0.2  # of a drive, that counts as experience
 MAX_GAIN_SIGMA, MAX_GAIN_SIGMA_IN_TRAFFIC = 0.2, 0.02
 ODOMETRY_SCALE_SIGMA = 0.03
@@ -26,8 +27,8 @@ class Calibration:
 
 def calibrate(found: Findings) -> Calibration:
     """A doubtful estimate is left out, since a needless correction spoils a good odometry."""
-    scene, fitted = found.scene, found.errors.calibration
-    sigmas = np.hypot(np.sqrt(found.errors.covariance.diagonal()), _systematic(scene.reach))
+    scene, (fitted, covariance) = found.scene, _without_unproven_offsets(found)
+    sigmas = np.hypot(np.sqrt(np.abs(covariance.diagonal())), _systematic(scene.reach))
     doubts = np.hypot(sigmas, fitted / _experience(found))
     applied = fitted * fitted**4 / (fitted**4 + (SIGNIFICANT * doubts) ** 4)
 
@@ -39,6 +40,7 @@ def calibrate(found: Findings) -> Calibration:
         "calibration.turn_gain": np.clip(1 + applied[part.TURN_GAIN], 0.3, 3.0),
         "calibration.drift": applied[part.DRIFT],
         "calibration.scale": scale,
+        "calibration.zero_offset": np.r_[applied[part.TURN_RATE], applied[part.VELOCITY]],
         "calibration.mounting": np.clip(applied[part.MOUNTING], -1.0, 1.0),
         "calibration.range_scale": on_axis * scale / ratio,
         "calibration.range_distortion": distortion / on_axis,
@@ -49,6 +51,15 @@ def calibrate(found: Findings) -> Calibration:
     widest = MAX_GAIN_SIGMA_IN_TRAFFIC if found.in_traffic else MAX_GAIN_SIGMA
     remaining[part.TURN_GAIN] = min(remaining[part.TURN_GAIN], widest)
     return Calibration(settings, remaining)
+
+
+def _without_unproven_offsets(found: Findings) -> tuple[Array, Array]:
+    """At a steady speed a zero offset looks like drift or scale, and those are more common."""
+    fitted, covariance = found.errors.calibration, found.errors.covariance
+    sigmas = np.hypot(np.sqrt(covariance.diagonal()), _systematic(found.scene.reach))
+    zero = [i for i in np.r_[part.TURN_RATE, part.VELOCITY] if abs(fitted[i]) < PROVEN * sigmas[i]]
+    gain = np.linalg.solve(covariance[np.ix_(zero, zero)], covariance[zero]).T
+    return fitted - gain @ fitted[zero], covariance - gain @ covariance[zero]
 
 
 def _experience(found: Findings) -> Array:
@@ -63,6 +74,7 @@ def _systematic(reach: float) -> Array:
     sigmas = np.empty(part.CALIBRATION_SIZE)
     sigmas[[part.TURN_GAIN, part.SCALE, part.TIME_OFFSET, part.DISTORTION]] = 0.01, 0.005, 0.01, 0.1
     sigmas[part.DRIFT], sigmas[part.MOUNTING] = 0.005 / reach, 0.005
+    sigmas[part.TURN_RATE], sigmas[part.VELOCITY] = 0.001, 0.0005 * reach
     return sigmas
 
 

@@ -20,6 +20,7 @@ STEADY = (
 FACTOR = 2.5  # between two sizes or noises
 SIGMAS = 2.0  # of a steady error that the graph estimates too
 SECONDS, SCALE, DISTORTION = 0.1, 0.05, 0.4
+TURN_RATE, SPEED = 0.002, 0.001  # radians and reaches a second
 TOO_WIDE = 0.6  # noise that was too wide does less harm than noise that was too tight
 
 
@@ -41,6 +42,8 @@ def distance(old: Config, new: Config) -> float:
         (abs(a.turn_gain - b.turn_gain), SIGMAS * allowed.turn_gain_sigma),
         (math.dist(a.drift, b.drift), SIGMAS * math.hypot(*allowed.rotation_bias_sigma)),
         (math.dist(a.mounting, b.mounting), SIGMAS * allowed.alignment_sigma),
+        (math.dist(a.zero_offset[:3], b.zero_offset[:3]), TURN_RATE),
+        (math.dist(a.zero_offset[3:], b.zero_offset[3:]), SPEED * old.objects.max_range),
         (abs(a.time_offset - b.time_offset), SECONDS),
         (abs(a.scale / a.range_scale - b.scale / b.range_scale), SCALE),
         (abs(a.range_distortion - b.range_distortion), DISTORTION),

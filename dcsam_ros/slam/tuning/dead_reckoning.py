@@ -11,7 +11,8 @@ from dcsam_ros.slam.tuning.scene import Scene
 # The parts of a calibration vector. All are zero for a perfect robot.
 TURN_GAIN, SCALE, TIME_OFFSET, DISTORTION = range(4)
 DRIFT, MOUNTING = slice(4, 7), slice(7, 10)
-CALIBRATION_SIZE = MOUNTING.stop
+TURN_RATE, VELOCITY = slice(10, 13), slice(13, 16)  # zero offsets
+CALIBRATION_SIZE = VELOCITY.stop
 
 
 class DeadReckoning:
@@ -19,10 +20,12 @@ class DeadReckoning:
 
     def __init__(self, steps: Steps, rays: Rays, scene: Scene, calibration: Array) -> None:
         self.rays = rays
-        metres = steps.amounts[0]
+        metres, seconds = steps.amounts[0], np.diff(steps.stamps) * steps.amounts[:2].any(axis=0)
         turns = (1 + calibration[TURN_GAIN]) * steps.turns + np.outer(metres, calibration[DRIFT])
+        turns += np.outer(seconds, calibration[TURN_RATE])
+        moves = (1 + calibration[SCALE]) * steps.moves + np.outer(seconds, calibration[VELOCITY])
         rotations = _running_product(_matrices(turns))
-        path = _running_sum((1 + calibration[SCALE]) * transformed(rotations[:-1], steps.moves))
+        path = _running_sum(transformed(rotations[:-1], moves))
 
         stamps, numbers = rays.stamps + calibration[TIME_OFFSET], np.arange(len(steps.stamps))
         at = np.interp(stamps, steps.stamps, numbers)
@@ -39,8 +42,10 @@ class DeadReckoning:
         self.origins = self._positions + transformed(self.odom_R_body, rays.origins)
         self.points = self.origins + transformed(self.odom_R_body, vectors)
 
-        # For the turn gain and each drift: the rotation gathered so far, and its moment.
-        spins = rotations[1:] @ np.dstack([steps.turns, metres[:, None, None] * IDENTITY])
+        # For each error of the turns: the rotation gathered so far, and its moment.
+        by_amount = (amount[:, None, None] * IDENTITY for amount in (metres, seconds))
+        spins = rotations[1:] @ np.dstack([steps.turns, *by_amount])
+        self._slides = _interpolated(_running_sum(seconds[:, None, None] * rotations[:-1]), at)
         self._spins = _interpolated(_running_sum(spins), at)
         self._moments = _interpolated(_running_sum(skew(path[1:]) @ spins), at)
 
@@ -63,7 +68,8 @@ class DeadReckoning:
     def _jacobian(self, rows: Rows, points: Array) -> Array:
         jacobian, rays = np.empty((len(rows), 3, CALIBRATION_SIZE)), points - self.origins[rows]
         swing = self._moments[rows] - skew(points) @ self._spins[rows]
-        jacobian[..., TURN_GAIN], jacobian[..., DRIFT] = swing[..., 0], swing[..., 1:]
+        jacobian[..., TURN_GAIN], jacobian[..., DRIFT] = swing[..., 0], swing[..., 1:4]
+        jacobian[..., TURN_RATE], jacobian[..., VELOCITY] = swing[..., 4:], self._slides[rows]
         jacobian[..., SCALE] = self._positions[rows]
         jacobian[..., TIME_OFFSET] = self._velocities[rows]
         jacobian[..., DISTORTION] = self._off_axis[rows, None] * rays

@@ -41,6 +41,7 @@ class ErrorModel:
             0.5,
         )
         sigmas[part.DRIFT], sigmas[part.MOUNTING] = 0.1 / reach, 0.1
+        sigmas[part.TURN_RATE], sigmas[part.VELOCITY] = 0.005, 0.003 * reach
         noise[[Noise.RANGE, Noise.LATERAL]] = 0.003 * reach
         noise[[Noise.RANGE_FRACTION, Noise.BEARING]] = 0.02, 0.005
         noise[[Noise.YAW_PER_METRE, Noise.YAW_PER_RADIAN]] = 0.03 / np.sqrt(reach), 0.03

@@ -12,7 +12,9 @@ from dcsam_ros.slam.tuning.learner import Findings
 from dcsam_ros.slam.tuning.pairs import TURN_SHARE, Noise
 
 # The fit gives the scale of a Student-t, and only over the length of a track.
-ODOMETRY_MARGIN, RANGE_MARGIN, LATERAL_MARGIN = 2.0, 1.5, 2.0
+RANGE_MARGIN, LATERAL_MARGIN = 1.5, 2.0
+# The better an odometry turns (radians over a reach and a radian), the more of its error is slow.
+TURN_NOISES, ODOMETRY_MARGINS = (0.01, 0.06), (2.5, 1.3)
 # A good odometry over one reach of travel: radians, and shares of the reach. Under a noisy detector
 # the fit is only an upper bound, and the settings fall back on these.
 GOOD_ROTATION, GOOD_TRANSLATION = 0.0063, 0.006
@@ -32,8 +34,10 @@ _TRANSLATION = [Noise.TRANSLATION, Noise.TRANSLATION_JITTER]
 
 def odometry_noise(found: Findings, remaining: Array) -> dict[str, Any]:
     """`remaining` has the sigmas of the steady errors after their correction."""
-    scene, sigmas = found.scene, ODOMETRY_MARGIN * np.sqrt(_proven(found))
+    scene, sigmas = found.scene, np.sqrt(_proven(found))
     reach, root = scene.reach, math.sqrt(scene.reach)
+    turn = math.hypot(root * sigmas[Noise.YAW_PER_METRE], sigmas[Noise.YAW_PER_RADIAN])
+    sigmas *= np.interp(turn, TURN_NOISES, ODOMETRY_MARGINS)
     per_metre = max(sigmas[Noise.YAW_PER_METRE], GOOD_ROTATION / root)
     per_radian = sigmas[Noise.YAW_PER_RADIAN]
     turn_distance = np.clip((per_radian / per_metre) ** 2, reach / 8, reach)

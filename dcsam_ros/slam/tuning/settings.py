@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from dcsam_ros.slam.config import OdometryConfig, TrackingConfig
+from dcsam_ros.slam.config import KeyframeConfig, OdometryConfig, TrackingConfig
 from dcsam_ros.slam.tuning.calibration import calibrate
 from dcsam_ros.slam.tuning.learner import Findings
 from dcsam_ros.slam.tuning.noise import odometry_noise, sighting_noise, wander
 
 # In reaches:
 MAX_RANGE, KEYFRAME_DISTANCE, PATTERN_LENGTH, MIN_LOOP = 1.1, 0.04, 3.5, 2.0
+MIN_WINDOW = 0.5  # pattern lengths; that will do where old objects keep coming into view
 KEYFRAME_ANGLE = 0.15  # radians
 # A track ends before the odometry is unsure by this share of the way to the next object.
 LOCK = 0.06
@@ -30,11 +31,13 @@ def settings_for(found: Findings) -> dict[str, Any]:
     """The changes to `Config`, by dotted name."""
     scene, calibration, sightings = found.scene, calibrate(found), sighting_noise(found)
     sigma = math.hypot(sightings["sightings.shared_sigma"], sightings["sightings.lateral_sigma"])
-    new_per_area = found.novelty * PACKING / scene.spacing**2
+    # Drift makes old ground look new to the learner, so its novelty is taken twice.
+    new_per_area = found.novelty**2 * PACKING / scene.spacing**2
     has_slopes = scene.upright and not scene.flat
     settings = {
         "keyframes.min_distance": KEYFRAME_DISTANCE * scene.reach,
         "keyframes.min_angle": KEYFRAME_ANGLE,
+        "keyframes.window": np.clip(2 * found.novelty, MIN_WINDOW, KeyframeConfig.window),
         **odometry_noise(found, calibration.remaining),
         "odometry.slope_sigma": OdometryConfig.slope_sigma if has_slopes else 0.0,
         **calibration.settings,
@@ -42,7 +45,7 @@ def settings_for(found: Findings) -> dict[str, Any]:
         **sightings,
         **_tracking(found, sightings),
         "association.new_density": new_per_area / (LAYER * sigma),
-        "association.tight_sigma": min(TIGHT / math.sqrt(new_per_area), scene.spacing),
+        "association.tight_sigma": min(TIGHT / math.sqrt(new_per_area), scene.reach / 2),
         "closure.pattern_length": PATTERN_LENGTH * scene.reach,
         "closure.min_loop": MIN_LOOP * scene.reach,
         "closure.coverage": scene.spacing,

@@ -1,0 +1,172 @@
+"""Localises the whole drive again in its own finished map, to find each track's best object.
+
+A wrong match bends the drive until it fits, so no single track can tell. A beam search over the
+drive compares whole stretches instead, and takes the most likely one.
+"""
+
+from collections import defaultdict
+from collections.abc import Container, Iterator
+from dataclasses import replace
+
+import gtsam
+import numpy as np
+from scipy.spatial import KDTree
+
+from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.slam.association.joint_compatibility import UNMATCHED
+from dcsam_ros.slam.association.local import gate_radius
+from dcsam_ros.slam.backend.map_estimate import MapEstimate
+from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.attributes import Attributes
+from dcsam_ros.slam.core.geometry import GATE, IDENTITY, apply
+from dcsam_ros.slam.core.keys import bias_key
+from dcsam_ros.slam.factors.bearing_range import Measurement
+from dcsam_ros.slam.hindsight.pose_beam import PoseBeam, Rows
+from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
+
+WIDTH, DEPTH = 48, 20.0  # of the beam: hypotheses, and log odds below the best
+CANDIDATES = 20
+MEMORY = 64  # tracks whose matches each hypothesis keeps at hand
+# In log odds:
+LOYALTY = 1.0  # for the match that a track has, so that a tie changes nothing
+RESET_COST = 12.0  # of taking the solved pose, which saves a search that has lost its way
+USUAL_MISFIT = 3.0  # squared sigmas that a track's later measurements may have for nothing
+
+
+def better_owners(
+    estimate: MapEstimate, config: Config, refuted: Container[tuple[int, int]]
+) -> dict[MappedTrack, MapObject | None]:
+    """The tracks of this session that belong elsewhere. None stands for a new object.
+
+    `refuted` has the ids of the paired objects of each rejected loop closure.
+    """
+    return _Search(estimate, config, refuted).run() if estimate.objects.objects else {}
+
+
+class _Search:
+    def __init__(
+        self, estimate: MapEstimate, config: Config, refuted: Container[tuple[int, int]]
+    ) -> None:
+        self._estimate, self._config, self._refuted = estimate, config, refuted
+        self._objects = list(estimate.objects.objects.values())
+        self._positions = estimate.positions(self._objects)
+        self._attributes = Attributes.stack(obj.attributes for obj in self._objects)
+        self._tree = KDTree(self._positions)
+        passes = [[track.last_seen.travelled for track in obj.tracks] for obj in self._objects]
+        self._spans = np.array([(min(own), max(own)) for own in passes])
+        self._log_odds = np.log([len(own) / config.association.new_density for own in passes])
+        self._rows = {obj: row for row, obj in enumerate(self._objects)}
+        self._slots: dict[int, int] = {}  # the column of `matches` of each recent track
+        self._decisions: list[tuple[MappedTrack, int, Rows, Rows]] = []
+
+    def run(self) -> dict[MappedTrack, MapObject | None]:
+        poses = self._estimate.poses
+        solved, measured = self._estimate.all_poses(), self._by_keyframe()
+        # The map's frame hangs on the first pose, so that may be the one that is wrong in it.
+        start = self._pose_covariance(self._config.association.tight_sigma / 4)
+        none = np.full((1, MEMORY), UNMATCHED)
+        beam = PoseBeam(solved[None, poses.first], start, np.zeros(1), np.zeros(1, int), none)
+        started = set()
+        for keyframe, step, covariance in self._steps():
+            beam = beam.moved(step, covariance)
+            for track, measurement in measured[keyframe]:
+                if track not in started:
+                    started.add(track)
+                    beam = self._match(beam, track, measurement, solved[keyframe])
+                elif track.id in self._slots:
+                    beam = self._follow(beam, self._slots[track.id], measurement)
+        row, changes = beam.parents[beam.scores.argmax()], {}
+        for track, now, parents, matches in reversed(self._decisions):
+            if (match := matches[row]) != now:
+                changes[track] = None if match == UNMATCHED else self._objects[match]
+            row = parents[row]
+        return dict(reversed(changes.items()))
+
+    def _by_keyframe(self) -> dict[int, list[tuple[MappedTrack, Measurement]]]:
+        measured = defaultdict(list)
+        for track in self._estimate.objects.measured_tracks():
+            for keyframe, last in {m.keyframe: m for m in track.summary.measurements}.items():
+                measured[keyframe].append((track, last))
+        return measured
+
+    def _steps(self) -> Iterator[tuple[int, Transform, Array]]:
+        """Each keyframe of this session, with the odometry that leads to it less its bias."""
+        poses = self._estimate.poses
+        yield poses.first, np.eye(4), np.zeros((6, 6))
+        biases = {
+            s.number: self._estimate.window.vector(bias_key(s.number)) for s in poses.segments
+        }
+        for edge in poses.edges:
+            if edge.start >= poses.first:
+                step = gtsam.Pose3(edge.start_T_end).expmap(edge.sensitivity @ biases[edge.segment])
+                yield edge.end, step.matrix(), edge.covariance
+
+    def _match(
+        self, beam: PoseBeam, track: MappedTrack, measurement: Measurement, solved: Transform
+    ) -> PoseBeam:
+        """Branch on the object that a track shows."""
+        candidates = self._candidates(track, apply(solved, measurement.point))
+        if not len(candidates):
+            return beam
+        options, config = np.r_[candidates, UNMATCHED], self._config
+        now = self._rows[track.owner] if self._rows[track.owner] in candidates else UNMATCHED
+        best, size = beam[beam.scores.argmax(axis=0, keepdims=True)], len(beam.scores)
+        sure = self._pose_covariance(2 * config.sightings.shared_sigma)
+        reset = replace(best, world_T_body=solved[None], covariance=sure)
+        beam = beam.with_slips() + replace(reset, scores=best.scores - RESET_COST)
+        sighted = beam.sight(measurement.point, self._noise(measurement))
+
+        attributes = Attributes.stack([track.summary.attributes])
+        prior = attributes.log_likelihood(self._attributes[candidates]) + self._log_odds[candidates]
+        misfits = sighted.distances(self._positions[candidates]) / 2
+        gains = np.c_[prior + sighted.log_peak[:, None] - misfits, np.zeros(len(misfits))]
+        covisible = [self._slots[id_] for id_ in track.summary.covisible if id_ in self._slots]
+        gains[:, :-1][(beam.matches[:, covisible, None] == candidates).any(axis=1)] = -np.inf
+        # Only loop detection can tell a pattern from chance, so a loose pose makes no new match.
+        is_tight = sighted.widest_sigmas[:size] <= config.association.tight_sigma
+        gains[np.ix_(~np.r_[is_tight, is_tight, False], np.r_[candidates != now, False])] = -np.inf
+        gains[-1, -1] = -np.inf
+        scores = (gains + beam.scores[:, None] + LOYALTY * (options == now)).ravel()
+
+        ranked = np.argsort(-scores, kind="stable")[:WIDTH]
+        ranked = ranked[scores[ranked] > scores[ranked[0]] - DEPTH]
+        rows, columns = np.divmod(ranked, len(options))
+        matches, slot = options[columns], len(self._decisions) % MEMORY
+        beam = beam.corrected(sighted, rows, self._positions[matches], matches != UNMATCHED)
+        beam.scores[:], beam.matches[:, slot] = scores[ranked], matches
+        beam = beam.distinct(2 * config.sightings.shared_sigma, config.objects.max_range / 2)
+
+        if len(self._decisions) >= MEMORY:
+            del self._slots[self._decisions[-MEMORY][0].id]
+        self._slots[track.id] = slot
+        self._decisions.append((track, now, beam.parents, beam.matches[:, slot].copy()))
+        return replace(beam, parents=np.arange(len(beam.scores)))
+
+    def _follow(self, beam: PoseBeam, slot: int, measurement: Measurement) -> PoseBeam:
+        """Hold each hypothesis to the match that it has made, with or without a slip."""
+        size, both = len(beam.scores), beam.with_slips()
+        sighted = both.sight(measurement.point, self._noise(measurement))
+        targets, is_matched = self._positions[both.matches[:, slot]], both.matches[:, slot] >= 0
+        distances = sighted.distances(targets[:, None])[:, 0]
+        scores = both.scores + is_matched * (USUAL_MISFIT - np.minimum(distances, GATE)) / 2
+        rows = np.arange(size) + size * (scores[size:] > scores[:size])
+        used = (is_matched & (distances < GATE))[rows]
+        return replace(both.corrected(sighted, rows, targets[rows], used), scores=scores[rows])
+
+    def _candidates(self, track: MappedTrack, point: Array) -> Rows:
+        """An object of this pass alone has moved with the track, and so proves nothing."""
+        rows = self._tree.query(point, CANDIDATES, distance_upper_bound=gate_radius(self._config))[
+            1
+        ]
+        rows = np.union1d(rows[rows < len(self._objects)], self._rows[track.owner])
+        apart = np.abs(self._spans[rows] - track.last_seen.travelled).max(axis=1)
+        pairs = ((track.owner.id, self._objects[row].id) for row in rows)
+        refuted = np.array([pair in self._refuted or pair[::-1] in self._refuted for pair in pairs])
+        return rows[(apart > self._config.objects.max_range) & ~refuted]
+
+    def _noise(self, measurement: Measurement) -> Array:
+        return measurement.covariance + 2 * self._config.sightings.shared_sigma**2 * IDENTITY
+
+    def _pose_covariance(self, sigma: float) -> Array:
+        sigmas = np.repeat([2 * sigma / self._config.objects.max_range, sigma], 3)
+        return np.diag(sigmas**2)[None]

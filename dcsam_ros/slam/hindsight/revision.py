@@ -1,0 +1,37 @@
+"""Changes the map as hindsight says."""
+
+from collections.abc import Container
+
+from dcsam_ros.slam.backend.map_estimate import MapEstimate
+from dcsam_ros.slam.core.keys import track_key
+from dcsam_ros.slam.hindsight.duplicates import redundant_objects
+from dcsam_ros.slam.hindsight.reassociation import better_owners
+from dcsam_ros.slam.map.map_object import MappedTrack
+
+
+def reassociate(estimate: MapEstimate, refuted: Container[tuple[int, int]]) -> list[MappedTrack]:
+    """Give each track the object that the whole map suggests, and return those that changed."""
+    objects, moves = estimate.objects, better_owners(estimate, estimate.objects.config, refuted)
+    places = estimate.window.points([track_key(track.id) for track in moves])
+    routes = set()
+    for track, to in moves.items():
+        if to and (to, track.owner) not in routes:  # two duplicates would only trade their tracks
+            routes.add((track.owner, to))
+            objects.move(track, to)
+    for (track, to), place in zip(moves.items(), places, strict=True):
+        if len(track.owner.tracks) > 1 and (to is None or track.is_seen_with(track.owner)):
+            objects.split(track, place)
+    return list(moves)
+
+
+def remove_duplicates(estimate: MapEstimate) -> list[MappedTrack]:
+    """Share out the tracks of each redundant object, and return them."""
+    objects, changed = estimate.objects, []
+    for moves in redundant_objects(estimate, objects.config):
+        changed += list(moves)
+        for track, to in moves.items():
+            if to:
+                objects.move(track, to)
+            else:
+                objects.remove_track(track)
+    return changed
