@@ -39,8 +39,7 @@ def jobs() -> dict[str, list[Job]]:
     wrong = [(name, "indoor", "") for name in (*ROOMS[::2], "mrclam9-r3", "starry")]
     wrong += [(name, "park", "") for name in ("dlr", "mrclam6-r2", "mrclam6-r4", "kitti-05-sim")]
     wrong += [(name, "kitti", "") for name in ("dlr", "victoria-park", "mrclam6-r1", "starry")]
-    bases = [("mrclam6-r1", "tuned"), ("starry", "tuned")]
-    bases += [("victoria-park", "park"), ("kitti-05-sim", "kitti")]
+    bases = [("mrclam6-r1", "tuned"), ("starry", "tuned"), ("kitti-05-sim", "kitti")]
     return {
         "`auto`": [(name, "auto", "") for name in (*ROBOTS, *PRESETS)],
         "the log's own preset": own + [("kitti-00", "kitti", fault) for fault in LOW_RESOLUTION],
