@@ -1,5 +1,6 @@
 """Matches objects jointly with their neighbours while the gate is tight."""
 
+import math
 from collections.abc import Set
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from dcsam_ros.slam.association.joint_compatibility import UNMATCHED, joint_comp
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
-from dcsam_ros.slam.core.geometry import GATE
+from dcsam_ros.slam.core.geometry import GATE, point_jacobian, transposed, widest_sigma
 from dcsam_ros.slam.map.map_object import MapObject
 from dcsam_ros.slam.map.object_map import ObjectMap
 
@@ -34,11 +35,26 @@ def gate_radius(config: Config) -> float:
     return GATE**0.5 * config.association.tight_sigma
 
 
+def live_radius(queries: list[MapObject], estimate: MapEstimate, config: Config) -> float:
+    """For objects around the robot. While it is sure of its pose, far ones cannot match."""
+    by_pose = point_jacobian(
+        estimate.positions(queries), estimate.pose(estimate.poses.newest.index)
+    )
+    own = np.array([obj.tracks[-1].summary.measurements[-1].covariance for obj in queries])
+    drift = widest_sigma(by_pose @ estimate.pose_covariance() @ transposed(by_pose)).max()
+    variance = drift**2 + 2 * (widest_sigma(own).max() ** 2 + config.sightings.shared_sigma**2)
+    return min(math.sqrt(2 * GATE * variance), gate_radius(config))
+
+
 def match_nearby(
-    queries: list[MapObject], taken: Set[MapObject], estimate: MapEstimate, config: Config
+    queries: list[MapObject],
+    taken: Set[MapObject],
+    radius: float,
+    estimate: MapEstimate,
+    config: Config,
 ) -> tuple[list[Match], list[MapObject]]:
     """Pair each query with the same object under another id. Also return those still in doubt."""
-    positions, radius = estimate.positions(queries), gate_radius(config)
+    positions = estimate.positions(queries)
     nearby = [obj for obj in estimate.near(positions, radius) if obj not in taken]
     objects = queries + [obj for obj in nearby if obj not in queries][:MAX_CANDIDATES]
     possible = cdist(positions, estimate.positions(objects)) <= radius

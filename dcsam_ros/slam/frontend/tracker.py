@@ -83,10 +83,12 @@ class Tracker:
         self._retire(frame.stamp)
         rows, slip = {}, None
         if self._live and self._last:
-            innovations, slip = self._predict(self._last, frame)
+            innovations = self._predict(self._last, frame)
+            slip = slip_covariance(innovations, self._witnesses(), frame.sightings, self._config)
             if slip is not None:
+                before = frame
                 frame = replace(frame, cumulative_covariance=frame.cumulative_covariance + slip)
-            self._bridge(self._last, frame)
+                innovations = self._predict(before, frame)
             rows = self._continue(innovations)
         self._last = frame
         if new := [column for column in range(len(frame.sightings)) if column not in rows]:
@@ -174,31 +176,23 @@ class Tracker:
                 Track(next(self._ids), unknown, frame=frame, state=state, covariance=covariance)
             )
 
-    def _predict(
-        self, last: DetectionFrame, frame: DetectionFrame
-    ) -> tuple[Innovations, Array | None]:
-        """Bring the tracks to this frame, by way of a slip if they need one."""
+    def _predict(self, last: DetectionFrame, frame: DetectionFrame) -> Innovations:
+        """Bring the tracks to this frame, and compare them with its sightings."""
         step = gtsam.Pose3(last.odom_T_body).between(gtsam.Pose3(frame.odom_T_body))
         drift = step_covariance(step, self._config.odometry) + last.reported_to(frame)
         self._filters.predict(frame.stamp - last.stamp, step, drift, frame.odom_T_body)
-        innovations, turned = self._filters.compare(frame.sightings), float(drift[:3, :3].max())
-        witnesses = []
+        # Where the odometry was degraded, measurements from both sides of the gap must bridge it.
+        degraded, turned = self._is_degraded(last, frame), float(drift[:3, :3].max())
         for row, track in enumerate(self._live):
             track.heading_drift += turned
-            if track.frame is last and track.sightings >= WITNESS_SIGHTINGS and track.odds > 0:
-                witnesses.append(row)
-        slip = slip_covariance(innovations, witnesses, frame.sightings, self._config)
-        if slip is not None:
-            self._filters.predict(0.0, gtsam.Pose3(), slip, frame.odom_T_body)
-            innovations = self._filters.compare(frame.sightings)
-        return innovations, slip
+            if degraded and track.measurements:
+                self._close(track, row)
+        return self._filters.compare(frame.sightings)
 
-    def _bridge(self, last: DetectionFrame, frame: DetectionFrame) -> None:
-        """Where the odometry was degraded, measurements from both sides must bridge the gap."""
-        if self._is_degraded(last, frame):
-            for row, track in enumerate(self._live):
-                if track.measurements:
-                    self._close(track, row)
+    def _witnesses(self) -> list[int]:
+        """The rows of the static tracks of the last frame."""
+        recent = ((row, t) for row, t in enumerate(self._live) if t.frame is self._last)
+        return [row for row, t in recent if t.sightings >= WITNESS_SIGHTINGS and t.odds > 0]
 
     def _continue(self, innovations: Innovations) -> dict[int, int]:
         """Match sightings to tracks one to one, and return the row of each matched sighting."""

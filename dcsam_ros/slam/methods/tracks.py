@@ -9,7 +9,13 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.association import loop_detection
-from dcsam_ros.slam.association.local import MAX_QUERIES, Match, gate_radius, match_nearby
+from dcsam_ros.slam.association.local import (
+    MAX_QUERIES,
+    Match,
+    gate_radius,
+    live_radius,
+    match_nearby,
+)
 from dcsam_ros.slam.association.loop_detection import LoopMatch
 from dcsam_ros.slam.association.loop_verification import LoopVerifier
 from dcsam_ros.slam.association.relocalization import match_beyond_gate
@@ -76,7 +82,7 @@ class TrackingMapper(Mapper):
         self.backend.restore_full_graph()
         self.poses.update_priors()
         self.backend.converge()
-        self._associate(self.objects.latest(), for_good=True)
+        self._associate(self.objects.latest(), final=True)
         self._review(math.inf)
         rule = self.config.association
         for _ in range(rule.hindsight if rule.tight_sigma else 0):
@@ -140,11 +146,11 @@ class TrackingMapper(Mapper):
             self.backend.solve()
         return has_ended
 
-    def _associate(self, seen: Iterable[MapObject], for_good: bool = False) -> list[MapObject]:
+    def _associate(self, seen: Iterable[MapObject], final: bool = False) -> list[MapObject]:
         """Match these objects with their neighbours, and return those that remain in doubt."""
         if not self.config.association.tight_sigma:
             return []
-        taken = self._loops.duplicates()
+        taken, estimate, config = self._loops.duplicates(), self.estimate, self.config
         # A fixed object cannot turn out to be another, so it is only ever a candidate.
         free = (o for o in dict.fromkeys(obj.current() for obj in seen) if o not in taken)
         queries = [obj for obj in free if self.objects.in_window(obj) and not obj.fixed]
@@ -152,12 +158,13 @@ class TrackingMapper(Mapper):
         doubtful: list[MapObject] = []
         for start in range(0, len(queries), MAX_QUERIES):
             batch = queries[start : start + MAX_QUERIES]
-            self.backend.activate_near(self.estimate.positions(batch), gate_radius(self.config))
-            found, unsure = match_nearby(batch, taken, self.estimate, self.config)
+            radius = gate_radius(config) if final else live_radius(batch, estimate, config)
+            self.backend.activate_near(estimate.positions(batch), radius)
+            found, unsure = match_nearby(batch, taken, radius, estimate, config)
             matches, doubtful = matches + found, doubtful + unsure
             taken.update(match.new for match in found)
         for new, old, alternatives in matches:
-            self._join(new.current(), old.current(), [] if for_good else alternatives)
+            self._join(new.current(), old.current(), [] if final else alternatives)
         self.backend.solve()
         return [obj for obj in doubtful if obj in self.objects and len(obj.tracks) <= FEW_PASSES]
 
@@ -242,7 +249,7 @@ class TrackingMapper(Mapper):
         """One pass of hindsight. Return the number of tracks that it has changed."""
         moved = reassociate(self.estimate, self._loops.rejected)
         self.backend.solve()
-        self._associate((t.owner for t in moved if len(t.owner.tracks) == 1), for_good=True)
+        self._associate((t.owner for t in moved if len(t.owner.tracks) == 1), final=True)
         moved += remove_duplicates(self.estimate)
         if moved:
             self.counts["matches revised in hindsight"] += len(moved)
