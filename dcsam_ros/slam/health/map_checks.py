@@ -18,8 +18,8 @@ MEDIAN_CHI_SQUARE = 2.366  # in three dimensions
 # Limits of a sound run. docs/health.md says what they were measured on.
 MIN_USED = 0.25
 MAX_INNOVATION, MAX_MISS = 2.0, 0.15  # in sigmas, and as a share of the range
-MAX_MISSED, HOPELESS_MISSED = 0.45, 0.8
-MAX_COPIES = 1.5
+MAX_MISSED, HOPELESS_MISSED = 0.4, 0.8
+MAX_COPIES = 1.4
 MAX_TWINS = 1 / 3
 MAX_OPEN_LOOPS = 0.15
 
