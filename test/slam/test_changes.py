@@ -44,6 +44,7 @@ def test_the_classes_and_the_method_cannot_change():
         SemanticSlam().configure({"association.method": "paper"})
 
 
+@pytest.mark.slow
 def test_an_object_is_removed_whether_it_is_in_the_window_or_not():
     slam, poses, cars = SemanticSlam(), straight(900), irregular_row(10, 560, seed=2)
     feed(slam, poses[:800], cars)

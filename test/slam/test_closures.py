@@ -35,6 +35,7 @@ def test_a_loop_is_closed_its_duplicates_merged_and_the_bias_found():
     assert len(without.map.landmarks) > 1.5 * len(CARS)
 
 
+@pytest.mark.slow
 def test_a_pattern_is_recognised_from_the_other_direction():
     def arc(steps, angle):
         return [pose(0.8, 0, angle / steps)] * steps
@@ -50,6 +51,7 @@ def test_a_pattern_is_recognised_from_the_other_direction():
     assert end_error(result, poses) < 0.5
 
 
+@pytest.mark.slow
 def test_a_loop_is_closed_although_cars_have_come_and_gone():
     later = [car for n, car in enumerate(CARS) if n % 5] + [(60.0, 8.0, 0.0), (100.0, -8.0, 0.0)]
     result = run(LOOP, lambda frame: CARS if frame < LAP - 50 else later, drifting(LOOP, DRIFT))
@@ -58,6 +60,7 @@ def test_a_loop_is_closed_although_cars_have_come_and_gone():
     assert len(result.map.landmarks) == len(CARS) + 2
 
 
+@pytest.mark.slow
 def test_evenly_spaced_identical_cars_are_refused():
     row = [(float(x), 4.0, 0.0) for x in range(6, 200, 6)]
 
@@ -109,6 +112,7 @@ def test_a_simulated_drive_with_no_loop_closes_none(route):
 
 
 @pytest.mark.parametrize("boxes", [False, True])
+@pytest.mark.slow
 def test_a_simulated_drive_with_loops_is_corrected(boxes):
     drive = simulate(Scenario(seed=4, boxes=boxes))
     result = play(SemanticSlam(), drive.log)

@@ -121,6 +121,7 @@ def test_a_drive_goes_on_after_it_was_finished():
     assert trajectory_error(result.trajectory, np.array(LOOP))[0] < 0.3
 
 
+@pytest.mark.slow
 def test_an_object_that_never_leaves_the_view_is_marginalised_too():
     config = Config().updated({"keyframes.interval": 0.1, "odometry.rotation_sigma": [0.02] * 3})
     slam, post = SemanticSlam(config), np.array([5.0, 0.0, 0.0, 1.0])
