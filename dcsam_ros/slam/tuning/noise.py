@@ -18,7 +18,8 @@ TURN_NOISES, ODOMETRY_MARGINS = (0.01, 0.06), (2.5, 1.3)
 # A good odometry over one reach of travel: radians, and shares of the reach. Under a noisy detector
 # the fit is only an upper bound, and the settings fall back on these.
 GOOD_ROTATION, GOOD_TRANSLATION = 0.0063, 0.006
-GOOD_JITTER = 0.15, 0.4
+GOOD_JITTER, MAX_JITTER = (0.15, 0.4), (1.0, 1.5)
+JITTER_UNDER_BOXES = 0.5, 1.5  # which are too coarse to show any
 ON_A_FLOOR = 0.001  # the same, for the axes in which a robot on a flat floor cannot move
 SLIP = 0.1  # where the heading errs, so does the position: by this share of the reach a radian
 FEIGNED_TURN = 0.007  # radians of error that any detector adds as its view changes
@@ -50,7 +51,8 @@ def odometry_noise(found: Findings, remaining: Array) -> dict[str, Any]:
     drift = np.minimum(remaining[part.DRIFT], rotation / root)
     if scene.flat:
         climb, drift = ON_A_FLOOR * root, drift * abs(scene.up)
-    jitter = np.clip(sigmas[[Noise.ROTATION_JITTER, Noise.TRANSLATION_JITTER]], GOOD_JITTER, 1.0)
+    least = np.maximum(GOOD_JITTER, np.multiply(scene.boxes, JITTER_UNDER_BOXES))
+    jitter = np.clip(sigmas[[Noise.ROTATION_JITTER, Noise.TRANSLATION_JITTER]], least, MAX_JITTER)
     return {
         "odometry.rotation_sigma": rotation,
         "odometry.translation_sigma": _by_axis(scene.up, climb, along),
