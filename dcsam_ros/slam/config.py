@@ -197,7 +197,7 @@ class AssociationConfig(Settings):
     min_probability: float = setting(
         0.9, "Posterior probability that such a match needs.", low=0.5, high=1.0
     )
-    hindsight: int = setting(4, "Most passes that decide all matches again at the end of a run.")
+    hindsight: int = setting(5, "Most passes that decide all matches again at the end of a run.")
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ WIDTH, DEPTH = 48, 20.0  # of the beam: hypotheses, and log odds below the best
 CANDIDATES = 20
 MEMORY = 64  # tracks whose matches each hypothesis keeps at hand
 # In log odds:
-LOYALTY = 1.0  # for the match that a track has, so that a tie changes nothing
+LOYALTY = 0.3  # for the match that a track has, so that a tie changes nothing
 RESET_COST = 12.0  # of taking the solved pose, which saves a search that has lost its way
 USUAL_MISFIT = 3.0  # squared sigmas that a track's later measurements may have for nothing
 
@@ -63,7 +63,7 @@ class _Search:
         poses = self._estimate.poses
         solved, measured = self._estimate.all_poses(), self._by_keyframe()
         # The map's frame hangs on the first pose, so that may be the one that is wrong in it.
-        start = self._pose_covariance(self._config.association.tight_sigma / 4)
+        start = self._pose_covariance(self._config.association.tight_sigma / 2)
         none = np.full((1, MEMORY), UNMATCHED)
         beam = PoseBeam(solved[None, poses.first], start, np.zeros(1), np.zeros(1, int), none)
         started = set()

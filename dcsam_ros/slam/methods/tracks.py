@@ -39,7 +39,7 @@ from dcsam_ros.solver import Factor
 
 # So many objects that may be older ones are matched again, until they have so many passes.
 MAX_DOUBTFUL, FEW_PASSES = 8, 3
-SETTLED = 0.08  # share of the tracks; a pass of hindsight that changes no more is the last
+SETTLED = 0.04  # share of the tracks; a pass of hindsight that changes no more is the last
 
 
 class TrackingMapper(Mapper):
