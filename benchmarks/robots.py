@@ -16,6 +16,7 @@ from drives import SHARED, feed, in_parallel, print_table, run_sections, scorer
 # isort: split
 import gtsam
 import numpy as np
+import yaml
 from scipy.stats import chi2
 
 from dcsam_ros.io.files.trajectories import read_poses
@@ -40,6 +41,14 @@ PRESETS = {
     **dict.fromkeys(["kitti-00", "kitti-00-viso-b", "kitti-00-orb"], "kitti"),
     **dict.fromkeys(["kitti-05-sim", "kitti-08-sim"], "kitti"),
     **dict.fromkeys(["tracking-0001", "tracking-0004", "tracking-0007"], "kitti"),
+}
+NO_HINDSIGHT = {"association.hindsight": 0}
+NO_SWITCHES = {"sightings.outlier_probability": 0.0, "closure.confirm_odds": 0.0}
+ABLATIONS: dict[str, dict[str, float]] = {
+    "everything": {},
+    "no hindsight": {**NO_HINDSIGHT},
+    "no discrete variables": NO_SWITCHES,
+    "neither": NO_HINDSIGHT | NO_SWITCHES,
 }
 Figures = dict[str, Any]
 
@@ -180,6 +189,31 @@ def second_robot() -> None:
     print_table(f"With the `tuned.yaml` of {first.name} (ATE in metres)", header, rows)
 
 
+def without_parts(log: Path) -> list[Figures]:
+    """With what `auto` has learnt of this log, and each of `ABLATIONS`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        out, runs = Path(scratch), []
+        run(log, "auto", out)
+        for number, changes in enumerate(ABLATIONS.values()):
+            tuned = yaml.safe_load((out / "tuned.yaml").read_text())
+            next(iter(tuned.values()))["ros__parameters"] |= changes
+            (file := out / f"{number}.yaml").write_text(yaml.safe_dump(tuned))
+            runs.append(run(log, file, out / str(number)))
+        return runs
+
+
+def ablation() -> None:
+    runs = in_parallel(without_parts, [(DATA / "robots" / name,) for name in ROOMS])
+    rows = []
+    for name, rooms in zip(ABLATIONS, zip(*runs, strict=True), strict=True):
+        final, online, sizes = ([r[c] for r in rooms] for c in ("ate_m", "online_m", "landmarks"))
+        rows.append(
+            [name, _median(final), max(final), _median(online), f"{min(sizes)} to {max(sizes)}"]
+        )
+    header = ["with `tuned.yaml`", "median", "worst", "online median", "landmarks"]
+    print_table("What the discrete steps are worth in the six rooms (ATE in metres)", header, rows)
+
+
 def simulated_robot(seed: int) -> Figures:
     """The simulator's town, with its size and its noise each drawn from two orders of magnitude."""
     size, of_odometry, of_detector = 10 ** np.random.default_rng(seed).uniform(-1, 1, 3)
@@ -245,4 +279,4 @@ def _median(values: Sequence[float]) -> float:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [robots, presets, faults, second_robot, simulated])
+    run_sections(__doc__, [robots, presets, faults, second_robot, ablation, simulated])

@@ -21,6 +21,7 @@ GOOD_ROTATION, GOOD_TRANSLATION = 0.0063, 0.006
 GOOD_JITTER, MAX_JITTER = (0.15, 0.4), (1.0, 1.5)
 JITTER_UNDER_BOXES = 0.5, 1.5  # which are too coarse to show any
 ON_A_FLOOR = 0.001  # the same, for the axes in which a robot on a flat floor cannot move
+SKID = 0.05  # radians a root radian: wheels skid in a few turns, which a robust fit passes over
 SLIP = 0.1  # where the heading errs, so does the position: by this share of the reach a radian
 FEIGNED_TURN = 0.007  # radians of error that any detector adds as its view changes
 DOUBT = 1.0  # standard errors that are taken off the fitted odometry noise
@@ -40,7 +41,7 @@ def odometry_noise(found: Findings, remaining: Array) -> dict[str, Any]:
     turn = math.hypot(root * sigmas[Noise.YAW_PER_METRE], sigmas[Noise.YAW_PER_RADIAN])
     sigmas *= np.interp(turn, TURN_NOISES, ODOMETRY_MARGINS)
     per_metre = max(sigmas[Noise.YAW_PER_METRE], GOOD_ROTATION / root)
-    per_radian = sigmas[Noise.YAW_PER_RADIAN]
+    per_radian = max(sigmas[Noise.YAW_PER_RADIAN], scene.flat * SKID)
     turn_distance = np.clip((per_radian / per_metre) ** 2, reach / 8, reach)
     yaw = max(per_metre, per_radian / math.sqrt(turn_distance))
     tilt = max(sigmas[Noise.TILT], GOOD_ROTATION / root)
