@@ -31,7 +31,7 @@ SWITCHED_OFF: dict[str, dict[str, Any]] = {
     "nothing": {},
     "confirmation by several sightings": {"tracking.min_sightings": 1, "tracking.max_speed": 99.0},
     "the test for moving objects": {"tracking.speed_sigma": 0.0},
-    "null hypotheses": {"sightings.outlier_probability": 0.0},
+    "null hypotheses and max-mixtures": {"sightings.outlier_probability": 0.0},
     "shared errors": {"sightings.height_fraction": 0.0, "sightings.shared_sigma": 0.02},
     "joint assignment": {"association.tight_sigma": 0.0},
     "loop detection": {"closure.pattern_size": 0},
@@ -44,6 +44,7 @@ SWITCHED_OFF: dict[str, dict[str, Any]] = {
     },
     "the ground-plane prior": {"odometry.slope_sigma": 0.0},
     "marginalisation": {"keyframes.window": 0.0},
+    "hindsight": {"association.hindsight": 0},
 }
 
 
