@@ -129,7 +129,7 @@ class ConstellationSearch:
         for reach in (2 * shape.tolerance, shape.tolerance):
             distances, rows = self._tree.query(apply(map_T_world, shape.points))
             source, rows = shape.points[distances < reach], rows[distances < reach]
-            if len(rows) < 3:
+            if len(set(rows.tolist())) < 3:
                 break
             target = self._points[rows]
             # A row of objects leaves the roll about it open; the up axis settles that.
