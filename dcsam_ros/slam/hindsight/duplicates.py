@@ -33,7 +33,7 @@ def redundant_objects(
     def other_owner(track: MappedTrack, rows: list[int]) -> MapObject | None:
         seen_with = {tracks[id_].owner for id_ in track.summary.covisible if id_ in tracks}
         free = [row for row in rows if objects[row].tracks and objects[row] not in seen_with]
-        if not free or not track.factors:
+        if not free:
             return None
         best = min(track.summary.measurements, key=lambda m: m.covariance.trace())
         world_T_body = poses[best.keyframe]
@@ -45,7 +45,9 @@ def redundant_objects(
 
     for row in np.argsort([obj.sightings for obj in objects], kind="stable").tolist():
         obj, rows = objects[row], nearest[row].tolist()
+        if obj.first_seen.index < estimate.poses.first:  # users know a saved object by its id
+            continue
         moves = {track: other_owner(track, rows) for track in obj.tracks}
         explained = sum(track.summary.sightings for track, to in moves.items() if to)
-        if not obj.fixed and explained >= MIN_EXPLAINED * obj.sightings:
+        if explained >= MIN_EXPLAINED * obj.sightings:
             yield moves
