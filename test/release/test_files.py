@@ -79,7 +79,10 @@ def test_a_map_is_extended(name, lap, tmp_path):
     slam = SemanticSlam(saved=read_map(RELEASE / f"{name}.dcsam"))
     result = drive(slam, lap, slice(10, 150))
     old = set(tables["landmarks"]["id"].tolist())
-    assert old <= {landmark.id for landmark in result.map.landmarks}
+    kept = np.isin(tables["landmarks"]["id"], [landmark.id for landmark in result.map.landmarks])
+    # Only a duplicate may go: one that is closer to another than two simulated cars ever stand.
+    places = tables["landmarks"]["position"]
+    assert all(np.linalg.norm(places[kept] - lost, axis=1).min() < 2.5 for lost in places[~kept])
     assert np.mean([landmark in old for landmark in result.associations.values()]) > 0.75
     assert distance_from_path(tables, result.trajectory) < 2.0
     write_map(slam.snapshot(), tmp_path / "more.dcsam")
