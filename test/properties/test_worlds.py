@@ -25,6 +25,10 @@ NEEDED = (
 )
 
 
+def test_a_map_saved_under_an_undecided_closure_keeps_objects_of_one_frame_apart(tmp_path):
+    assert run_world(1738, tmp_path / "map.dcsam")["maps extended"]
+
+
 def test_no_world_breaks_an_invariant(tmp_path):
     events, failures = Counter(), []
     for seed in SEEDS:

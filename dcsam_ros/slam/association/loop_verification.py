@@ -57,7 +57,13 @@ class LoopVerifier:
     def partners(self, estimate: Estimate) -> dict[MapObject, MapObject]:
         """For each of those the older object, if the solver holds the closure."""
         held = (c for c in self.candidates if self._report(c, estimate).accepted)
-        return dict(pair for candidate in held for pair in self._pairs(candidate))
+        groups: dict[MapObject, set[MapObject]] = {}
+        for new, old in (pair for candidate in held for pair in self._pairs(candidate)):
+            # As in a merge, a frame that has since shown both rules the pair out.
+            group = groups.setdefault(old, {old})
+            if self._objects.exclusions(new).isdisjoint(obj.id for obj in group):
+                group.add(new)
+        return {new: old for old, group in groups.items() for new in group - {old}}
 
     def closures(self, estimate: Estimate) -> list[LoopClosure]:
         reports = self.decided + [self._report(c, estimate) for c in self.candidates]
