@@ -25,6 +25,8 @@ class Detection:
     box: tuple[float, float, float, float] | None = None  # x1, y1, x2, y2 in pixels
     covariance: Array | None = None  # of `position`; added to the configured noise
     id: int | None = None  # the key of this detection in `Result.associations`
+    size: Array | None = None  # with `position`: full extents along the object's axes, in metres
+    orientation: Array | None = None  # with `size`: sensor_R_object, 3x3; None is the identity
 
     def __post_init__(self) -> None:
         if not 0.0 <= self.confidence <= 1.0:
@@ -41,6 +43,17 @@ class Detection:
         if self.covariance is not None:
             checked = checked_covariance(self.covariance, 3, "the position")
             object.__setattr__(self, "covariance", checked)
+        if self.size is not None and (
+            np.shape(self.size) != (3,) or not all(0 < x < MAX_MAGNITUDE for x in self.size)
+        ):
+            raise InputError(f"size {self.size} is not three positive, finite numbers")
+        if self.orientation is not None:
+            if np.shape(self.orientation) != (3, 3):
+                raise InputError("an object's orientation is not a 3x3 matrix")
+            pose = np.eye(4)
+            pose[:3, :3] = self.orientation
+            checked = checked_transform(pose, "an object's orientation")[:3, :3]
+            object.__setattr__(self, "orientation", checked)
 
 
 @dataclass(frozen=True)

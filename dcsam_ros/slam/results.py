@@ -1,5 +1,6 @@
 """What the estimator reports: plain, immutable data that can cross threads and processes."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -15,6 +16,11 @@ class Landmark:
     covariance: Array  # 3x3
     probabilities: dict[str, float]  # of every class
     sightings: int
+    #: Full extents along the object's own axes, of which z is up; None if nothing has shown them.
+    size: Array | None = None
+    size_sigma: Array | None = None
+    orientation: Array | None = None  # world_R_object, 3x3; given whenever `size` is
+    orientation_sigma: float = math.inf  # radians about its z; infinite if no heading shows
 
     @property
     def class_name(self) -> str:
