@@ -1,6 +1,6 @@
-"""Seeded drives through a simulated town, with their ground truth."""
+"""Seeded drives through a simulated town or room, with their ground truth."""
 
 from dcsam_ros.simulation.drive import Drive, Truth, simulate, write_drive
-from dcsam_ros.simulation.scenario import Scenario
+from dcsam_ros.simulation.scenario import Room, Scenario
 
-__all__ = ["Drive", "Scenario", "Truth", "simulate", "write_drive"]
+__all__ = ["Drive", "Room", "Scenario", "Truth", "simulate", "write_drive"]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.io.files.csv_tables import write_table
@@ -12,8 +13,9 @@ from dcsam_ros.io.logs import Log, write_log
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 from dcsam_ros.simulation.detector import CAMERA, NO_OBJECT, detect, offset_passes
 from dcsam_ros.simulation.motion import Road, drift
+from dcsam_ros.simulation.room import boxes, camera_path, furniture, visibility
 from dcsam_ros.simulation.routes import plan_route
-from dcsam_ros.simulation.scenario import Scenario
+from dcsam_ros.simulation.scenario import Room, Scenario
 from dcsam_ros.simulation.vehicles import CLASSES, park, sight_parked, sight_traffic
 
 
@@ -22,10 +24,14 @@ class Truth:
     """What really happened, in the frame of the first pose, where the odometry starts too."""
 
     poses: Array  # N x 4 x 4, world_T_body
-    positions: Array  # M x 3, the centre of each parked vehicle
-    classes: list[str]  # of each parked vehicle
-    objects: np.ndarray  # by Detection.id: below M if parked, from M on if moving, -1 if false
-    static: np.ndarray  # by Detection.id: whether it shows a parked vehicle
+    positions: Array  # M x 3, the centre of each object that stands still
+    classes: list[str]  # of each of those
+    objects: np.ndarray  # by Detection.id: below M if still, from M on if moving, -1 if false
+    static: np.ndarray  # by Detection.id: whether it shows an object that stands still
+    # Only a room's objects have these:
+    sizes: Array | None = None  # M x 3, full extents along the object's axes, of which z is up
+    orientations: Array | None = None  # M x 3 x 3, world_R_object
+    shapes: list[str] | None = None  # "cuboid" or "cylinder"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +40,14 @@ class Drive:
     truth: Truth
 
 
-def simulate(scenario: Scenario | None = None) -> Drive:
+def simulate(scenario: Scenario | Room | None = None) -> Drive:
     """Drive a scenario. Poses have x forward and z up, or camera axes if there are boxes."""
-    scenario = scenario or Scenario()
+    if isinstance(scenario, Room):
+        return _film_room(scenario)
+    return _drive_town(scenario or Scenario())
+
+
+def _drive_town(scenario: Scenario) -> Drive:
     # Each part has a stream of its own, so that a setting of one leaves the others as they were.
     streets, parking, traffic, sensor, wheels = np.random.default_rng(scenario.seed).spawn(5)
     route = plan_route(scenario, streets)
@@ -74,6 +85,31 @@ def simulate(scenario: Scenario | None = None) -> Drive:
     return Drive(log, truth)
 
 
+def _film_room(room: Room) -> Drive:
+    furnishing, moving, sensor, drifting = np.random.default_rng(room.seed).spawn(4)
+    solids = furniture.furnish(furnishing)
+    stamps = np.arange(room.frames, dtype=float) / room.rate
+    poses = camera_path.poses(stamps, room, moving)
+    views = visibility.observe(solids, poses, boxes.CAMERA)
+    detections, objects = boxes.detect(solids, views, room, sensor)
+
+    world_T_room = np.linalg.inv(poses[0])
+    poses = world_T_room @ poses
+    odometry = drift(poses, room, drifting, camera_path.FREE_AXES[room.camera])
+    world_T_objects = world_T_room @ np.array([solid.room_T_object for solid in solids])
+    truth = Truth(
+        poses=poses,
+        positions=world_T_objects[:, :3, 3],
+        classes=[solid.class_name for solid in solids],
+        objects=objects,
+        static=objects != NO_OBJECT,
+        sizes=np.array([solid.size for solid in solids]),
+        orientations=world_T_objects[:, :3, :3],
+        shapes=[solid.kind.shape for solid in solids],
+    )
+    return Drive(Log(stamps, odometry, detections, boxes.CAMERA), truth)
+
+
 def write_drive(drive: Drive, folder: str | Path) -> None:
     """Write the log, with a `truth` folder beside its files."""
     write_log(drive.log, folder)
@@ -81,6 +117,10 @@ def write_drive(drive: Drive, folder: str | Path) -> None:
     write_poses(inner / "poses.txt", truth.poses)
     labels = np.column_stack([truth.objects, truth.static]).tolist()
     write_table(inner / "objects.csv", ["object", "static"], labels)
-    places = zip(truth.classes, truth.positions.round(4).tolist(), strict=True)
-    rows = ([index, name, *position] for index, (name, position) in enumerate(places))
-    write_table(inner / "landmarks.csv", ["object", "class_name", "x", "y", "z"], rows)
+    header, values = ["object", "class_name", "x", "y", "z"], truth.positions.round(4)
+    if truth.sizes is not None and truth.orientations is not None:
+        header += ["size_x", "size_y", "size_z", "qx", "qy", "qz", "qw"]
+        quaternions = Rotation.from_matrix(truth.orientations).as_quat()
+        values = np.hstack([values, truth.sizes.round(4), quaternions.round(6)])
+    rows = ([index, name, *values[index].tolist()] for index, name in enumerate(truth.classes))
+    write_table(inner / "landmarks.csv", header, rows)

@@ -1,5 +1,6 @@
 """How the vehicle moves along a route, and what its odometry makes of that."""
 
+from collections.abc import Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array, rigid_transform
 from dcsam_ros.simulation.routes import Route
-from dcsam_ros.simulation.scenario import Scenario
+from dcsam_ros.simulation.scenario import Room, Scenario
 
 LANE_OFFSET = 1.7  # metres to the right of the street's middle
 SENSOR_HEIGHT = 1.65
@@ -67,15 +68,20 @@ class Road:
         return np.interp(ticks, clock, self._along)
 
 
-def drift(poses: Array, scenario: Scenario, rng: Generator) -> Array:
-    """Odometry that starts at the first true pose and gathers white and systematic error."""
+def drift(
+    poses: Array, scenario: Scenario | Room, rng: Generator, axes: Sequence[int] = (1,) * 6
+) -> Array:
+    """Odometry that starts at the first true pose and gathers white and systematic error.
+
+    `axes` has a 1 for each of the body's axes that drifts, rotation first.
+    """
     steps = np.linalg.inv(poses[:-1]) @ poses[1:]
     turns, moves = Rotation.from_matrix(steps[:, :3, :3]).as_rotvec(), steps[:, :3, 3]
     metres = np.linalg.norm(moves, axis=1, keepdims=True)
     turns = turns * rng.normal(1, scenario.turn_gain_error)
-    turns += metres * rng.normal(0, scenario.rotation_bias, 3)
+    turns += metres * rng.normal(0, scenario.rotation_bias, 3) * axes[:3]
     moves = moves * rng.normal(1, scenario.scale_error)
-    white = np.sqrt(metres) * rng.normal(size=(len(steps), 6))
+    white = np.sqrt(metres) * rng.normal(size=(len(steps), 6)) * axes
     turns += scenario.rotation_noise * white[:, :3]
     moves += scenario.translation_noise * white[:, 3:]
     measured = rigid_transform(Rotation.from_rotvec(turns).as_matrix(), moves)

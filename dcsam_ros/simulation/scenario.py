@@ -1,15 +1,19 @@
-"""The simulator's settings. The default noise is like that of stereo vision on KITTI."""
+"""The simulator's settings."""
 
 from dataclasses import dataclass
 
 from dcsam_ros.settings import Settings, setting
 
 ROUTES = ("town", "no_loop", "laps", "street", "street_loop")
+CAMERAS = ("handheld", "wheeled")
 
 
 @dataclass(frozen=True)
 class Scenario(Settings):
-    """What to simulate. Each noise is a standard deviation on each axis."""
+    """A drive through a town, with noise like that of stereo vision on KITTI.
+
+    Each noise is a standard deviation on each axis.
+    """
 
     seed: int = setting(0, "Equal settings and seeds give equal drives.")
     route: str = setting("town", "Which streets are driven.", choices=ROUTES)
@@ -43,3 +47,27 @@ class Scenario(Settings):
     def distance(self) -> float:
         """Metres that `frames` cover."""
         return self.frames * self.speed / self.rate
+
+
+@dataclass(frozen=True)
+class Room(Settings):
+    """A camera in a furnished room. Each noise is a standard deviation on each axis."""
+
+    seed: int = setting(0, "Equal settings and seeds give equal rooms.")
+    camera: str = setting("handheld", "How the camera is moved.", choices=CAMERAS)
+    frames: int = setting(2400, "Length of the recording.", low=2, high=1e5)
+    speed: float = setting(0.5, "Speed, in m/s.", low=0.01, high=5)
+    rate: float = setting(30.0, "Frames a second.", low=1, high=1000)
+
+    missed: float = setting(0.1, "Share of the objects in view that are missed.", high=1)
+    mislabelled: float = setting(0.05, "Share of boxes with the wrong class.", high=1)
+    doubled: float = setting(0.03, "Share of boxes with a second one of another class.", high=1)
+    false_detections: float = setting(0.1, "Mean false detections in a frame.", high=100)
+    pixel_noise: float = setting(1.0, "Error of a box's edge, in pixels.")
+    box_noise: float = setting(0.02, "Further error of an edge, as a share of the box's size.")
+
+    rotation_noise: float = setting(0.01, "White odometry noise, in rad per sqrt(m).")
+    translation_noise: float = setting(0.02, "White odometry noise, in m per sqrt(m).")
+    rotation_bias: float = setting(0.003, "Odometry bias in rad/m, drawn once for a drive.")
+    turn_gain_error: float = setting(0.005, "Relative error of turns, drawn once for a drive.")
+    scale_error: float = setting(0.007, "Relative error of distance, drawn once for a drive.")
