@@ -12,12 +12,12 @@ from scipy.spatial.transform import Rotation
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.msgs.decode import (
     decode_camera,
-    decode_detections,
     decode_odometry,
     oversize_warning,
     seconds,
     split_stamp,
 )
+from dcsam_ros.io.msgs.detectors import decode_detections
 from dcsam_ros.io.msgs.images import decode_depth, decode_image
 from dcsam_ros.io.msgs.tf_tree import TfTree
 from dcsam_ros.io.msgs.time_sync import ApproximateSynchronizer

@@ -16,7 +16,8 @@ from vision_msgs.msg import Detection2DArray
 
 from dcsam_ros.errors import ConfigError
 from dcsam_ros.io.msgs import encode
-from dcsam_ros.io.msgs.decode import decode_detections, decode_odometry, decode_pose, seconds
+from dcsam_ros.io.msgs.decode import decode_odometry, decode_pose, seconds
+from dcsam_ros.io.msgs.detectors import decode_detections
 from dcsam_ros.io.msgs.images import decode_image
 from dcsam_ros.io.sources import open_input
 from dcsam_ros.perception import StereoCamera, StereoOdometry

@@ -14,7 +14,8 @@ from visualization_msgs.msg import Marker
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.events import OdometryEvent
 from dcsam_ros.io.msgs import encode
-from dcsam_ros.io.msgs.decode import decode_detections, decode_odometry, decode_pose, seconds, xyz
+from dcsam_ros.io.msgs.decode import decode_odometry, decode_pose, seconds, xyz
+from dcsam_ros.io.msgs.detectors import decode_detections
 from dcsam_ros.io.msgs.images import decode_depth, decode_image
 from dcsam_ros.ros.msgs import cache, conversion, markers
 from dcsam_ros.ros.msgs.drafts import build

@@ -14,14 +14,13 @@ from dcsam_ros.io.bag.topic_selection import TopicChooser, Topics
 from dcsam_ros.io.events import DetectionEvent, Event, Source, StereoEvent
 from dcsam_ros.io.msgs.decode import (
     decode_camera,
-    decode_detections,
     decode_odometry,
     decode_pose,
     decode_projection,
-    detection_frame,
     oversize_warning,
     seconds,
 )
+from dcsam_ros.io.msgs.detectors import decode_detections, detection_frame
 from dcsam_ros.io.msgs.images import decode_depth, decode_image, is_depth
 from dcsam_ros.io.msgs.stamp_order import Predecessors
 from dcsam_ros.io.msgs.tf_tree import TfTree, frame_name, unjoined_warning

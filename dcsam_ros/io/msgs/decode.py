@@ -1,7 +1,6 @@
 """Decoding ROS messages by their fields alone, so that rclpy's and a bag's are treated alike."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,11 +10,11 @@ from scipy.spatial.transform import Rotation
 from dcsam_ros.arrays import Array, Transform, rigid_transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.events import OdometryEvent
-from dcsam_ros.slam.inputs import MAX_DETECTIONS, Camera, Detection
+from dcsam_ros.slam.inputs import Camera, Detection
 
 # Drivers mark an axis that they do not measure with a variance of 9999, 1e6 or the largest float.
 _UNKNOWN_VARIANCE = 9000.0
-_MAX_METRES = 1e9
+MAX_METRES = 1e9
 _SWAP_HALVES = np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2])
 
 
@@ -37,7 +36,7 @@ def split_stamp(stamp: float) -> tuple[int, int]:
 
 def pose_matrix(position: Sequence[float], quaternion: Sequence[float]) -> Transform:
     """The transform of x, y, z and qx, qy, qz, qw."""
-    if not all(abs(value) < _MAX_METRES for value in (*position, *quaternion)):
+    if not all(abs(value) < MAX_METRES for value in (*position, *quaternion)):
         raise InputError("the pose is not finite")
     if math.hypot(*quaternion) < 1e-6:
         raise InputError("the pose's quaternion is zero")
@@ -82,51 +81,39 @@ def usable_covariance(matrix: Array) -> Array | None:
 
 def decode_projection(info: Any) -> Array:
     """The 3x4 matrix of a CameraInfo's rectified image, after any cropping and binning."""
-    projection = np.array(_field(info, "p", "P"), dtype=float).reshape(3, 4)
-    if not projection.any():
-        projection[:, :3] = np.reshape(_field(info, "k", "K"), (3, 3))
-    if not np.isfinite(projection).all() or not projection.any():
-        raise InputError("the camera is not calibrated: CameraInfo has no usable P or K")
-    projection[:2, 2] -= info.roi.x_offset, info.roi.y_offset
-    projection[:2] /= [[max(info.binning_x, 1)], [max(info.binning_y, 1)]]
-    return projection
+    return _cropped(_full_projection(info), info)
 
 
 def decode_camera(info: Any) -> Camera:
-    """Read a sensor_msgs/CameraInfo."""
-    projection = decode_projection(info)
-    width = (info.roi.width or info.width) // max(info.binning_x, 1)
-    height = (info.roi.height or info.height) // max(info.binning_y, 1)
-    if width <= projection[0, 2] < height:  # some converters of KITTI swap the two
+    """Read a sensor_msgs/CameraInfo, as it describes the rectified image."""
+    width, height = info.width, info.height
+    if width <= _full_projection(info)[0, 2] < height:  # some converters of KITTI swap the two
         width, height = height, width
-    return Camera.from_projection(projection, int(width), int(height))
+    width = (info.roi.width or width) // max(info.binning_x, 1)
+    height = (info.roi.height or height) // max(info.binning_y, 1)
+    return Camera.from_projection(decode_projection(info), int(width), int(height))
 
 
-def check_detection_count(count: int) -> None:
-    if count > MAX_DETECTIONS:
-        raise InputError(f"a message has {count} detections; the limit is {MAX_DETECTIONS}")
+def decode_intrinsics(info: Any) -> Array:
+    """The 3x3 matrix of a CameraInfo's raw image, after any cropping and binning."""
+    intrinsics = np.array(field(info, "k", "K"), dtype=float).reshape(3, 3)
+    is_set = np.isfinite(intrinsics).all() and intrinsics.diagonal().min() > 0
+    return _cropped(intrinsics if is_set else _full_projection(info)[:, :3], info)
 
 
-def decode_detections(message: Any, first_id: int = 0) -> tuple[list[Detection], Counter[str]]:
-    """Read a Detection2DArray or Detection3DArray. Also return what was dropped, by reason.
-
-    Ids count from `first_id` through all of the message's entries, dropped ones included.
-    """
-    check_detection_count(len(message.detections))
-    detections = []
-    dropped: Counter[str] = Counter()
-    for number, entry in enumerate(message.detections, start=first_id):
-        try:
-            detections.append(_detection(entry, number))
-        except InputError as reason:
-            dropped[f"dropped: {reason}"] += 1
-    return detections, dropped
+def _full_projection(info: Any) -> Array:
+    projection = np.array(field(info, "p", "P"), dtype=float).reshape(3, 4)
+    if not projection.any():
+        projection[:, :3] = np.reshape(field(info, "k", "K"), (3, 3))
+    if not np.isfinite(projection).all() or not projection.any():
+        raise InputError("the camera is not calibrated: CameraInfo has no usable P or K")
+    return projection
 
 
-def detection_frame(message: Any) -> str:
-    """The frame of a detection array. Some detectors name it only in each entry."""
-    headers = (item.header for item in (message, *message.detections[:1]))
-    return next((header.frame_id for header in headers if header.frame_id), "")
+def _cropped(matrix: Array, info: Any) -> Array:
+    matrix[:2, 2] -= info.roi.x_offset, info.roi.y_offset
+    matrix[:2] /= [[max(info.binning_x, 1)], [max(info.binning_y, 1)]]
+    return matrix
 
 
 def oversize_warning(detections: Sequence[Detection], camera: Camera) -> str | None:
@@ -143,47 +130,6 @@ def oversize_warning(detections: Sequence[Detection], camera: Camera) -> str | N
     )
 
 
-def _detection(entry: Any, number: int) -> Detection:
-    """Errors have fixed texts here, because they become the names of counters."""
-    if not len(entry.results):
-        raise InputError("detection without a class")
-    best = max(entry.results, key=lambda result: _hypothesis(result).score)
-    name = str(_field(_hypothesis(best), "class_id", "id")).strip()
-    score = float(_hypothesis(best).score)
-    if not name:
-        raise InputError("detection without a class")
-    if not 0 <= score <= 1 + 1e-6:
-        raise InputError("score outside 0 to 1")
-
-    position, covariance, box = None, None, None
-    # Depth cameras put the position in the pose, and may leave pixels in a 3D box.
-    posed = next((r.pose for r in (best, entry.results[0]) if any(xyz(r.pose.pose.position))), None)
-    if posed is not None:
-        position = np.array(xyz(posed.pose.position), dtype=float)
-        covariance = usable_covariance(np.reshape(posed.covariance, (6, 6))[:3, :3])
-    if hasattr(entry.bbox, "size_x"):
-        box = _box(entry.bbox)
-        if box is None and position is None:
-            raise InputError("box without a positive size")
-    elif position is None:
-        position = np.array(xyz(entry.bbox.center.position), dtype=float)
-        if not position.any():
-            raise InputError("detection without a position")
-    if position is not None and not (abs(position) < _MAX_METRES).all():
-        raise InputError("position not finite")
-    return Detection(name, min(score, 1.0), position, box, covariance, id=number)
-
-
-def _box(bbox: Any) -> tuple[float, float, float, float] | None:
-    centre = getattr(bbox.center, "position", bbox.center)  # flat before vision_msgs 4
-    half_x, half_y = bbox.size_x / 2, bbox.size_y / 2
-    x1, y1, x2, y2 = centre.x - half_x, centre.y - half_y, centre.x + half_x, centre.y + half_y
-    return (x1, y1, x2, y2) if 0 < x2 - x1 < math.inf and 0 < y2 - y1 < math.inf else None
-
-
-def _hypothesis(result: Any) -> Any:
-    return getattr(result, "hypothesis", result)  # flat before vision_msgs 3
-
-
-def _field(message: Any, name: str, older_name: str) -> Any:
-    return getattr(message, name if hasattr(message, name) else older_name)
+def field(message: Any, name: str, other_name: str) -> Any:
+    """A field that has another name in some versions or types."""
+    return getattr(message, name if hasattr(message, name) else other_name)

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from dcsam_ros.arrays import Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.events import Vector
-from dcsam_ros.io.msgs.decode import pose_matrix, seconds, xyz
+from dcsam_ros.io.msgs.decode import field, pose_matrix, seconds, xyz
 from dcsam_ros.io.msgs.stamp_order import JUMP_SECONDS
 
 # A camera that looks along the x axis of a body whose z is up (REP 103).
@@ -45,22 +45,29 @@ class TfTree:
     def add(self, message: Any, static: bool = False) -> None:
         """Take a tf2_msgs/TFMessage."""
         for link in message.transforms:
-            parent, child = frame_name(link.header.frame_id), frame_name(link.child_frame_id)
-            if child not in self._parents and len(self._parents) >= _MAX_FRAMES:
-                continue
-            stamp = seconds(link)
-            samples = self._samples.setdefault(child, deque(maxlen=_HISTORY))
-            if static or self._parents.get(child) != parent or stamp < samples[0][0]:
-                samples.clear()
-            elif len(samples) > 1 and samples[-2][0] < stamp < samples[-1][0] - JUMP_SECONDS:
-                samples.pop()  # a wrong, future stamp would shut out all that follow
-            self._parents[child] = parent
-            if static:
-                self._upright.update(name for name in (parent, child) if name.endswith(_UPRIGHT))
-            else:
-                self._moving.add(child)
-            if not samples or stamp > samples[-1][0]:
-                samples.append((stamp, link.transform))
+            self.add_link(
+                link.header.frame_id, link.child_frame_id, seconds(link), link.transform, static
+            )
+
+    def add_link(
+        self, parent: str, child: str, stamp: float, transform: Any, static: bool = False
+    ) -> None:
+        """Take a geometry_msgs/Transform or Pose."""
+        parent, child = frame_name(parent), frame_name(child)
+        if child not in self._parents and len(self._parents) >= _MAX_FRAMES:
+            return
+        samples = self._samples.setdefault(child, deque(maxlen=_HISTORY))
+        if static or self._parents.get(child) != parent or stamp < samples[0][0]:
+            samples.clear()
+        elif len(samples) > 1 and samples[-2][0] < stamp < samples[-1][0] - JUMP_SECONDS:
+            samples.pop()  # a wrong, future stamp would shut out all that follow
+        self._parents[child] = parent
+        if static:
+            self._upright.update(name for name in (parent, child) if name.endswith(_UPRIGHT))
+        else:
+            self._moving.add(child)
+        if not samples or stamp > samples[-1][0]:
+            samples.append((stamp, transform))
 
     def parent(self, frame: str) -> str | None:
         return self._parents.get(frame_name(frame))
@@ -74,6 +81,27 @@ class TfTree:
         except InputError:
             return None
         return np.linalg.inv(common_T_target) @ common_T_source
+
+    def path(self, first: str, second: str) -> list[str]:
+        """The frames between two, with both ends. If they are not joined, all above the first."""
+        above = self._ancestry(frame_name(first))
+        if not (chains := self._chains(first, second)):
+            return above
+        return [*above[: len(chains[0]) + 1], *reversed(chains[1])]
+
+    def newest(self, target: str, source: str) -> float:
+        """The stamp up to which all that moves between two frames is known."""
+        links = (frame for chain in self._chains(target, source) for frame in chain)
+        return min((self._samples[f][-1][0] for f in links if f in self._moving), default=np.inf)
+
+    def is_stale(self, target: str, source: str, stamp: float) -> bool:
+        """Whether a link that was in motion ends before this stamp."""
+        for frame in (frame for chain in self._chains(target, source) for frame in chain):
+            samples = self._samples[frame]
+            ends_early = len(samples) > 1 and samples[-1][0] < stamp
+            if ends_early and _values(samples[-1][1]) != _values(samples[-2][1]):
+                return True
+        return False
 
     def up(self, body: str) -> Vector | None:
         """The way up in a frame that is upright, or is fixed to one. A joint would change it."""
@@ -119,5 +147,9 @@ class TfTree:
 
 
 def _matrix(transform: Any) -> Transform:
-    rotation = transform.rotation
-    return pose_matrix(xyz(transform.translation), (*xyz(rotation), rotation.w))
+    return pose_matrix(*_values(transform))
+
+
+def _values(transform: Any) -> tuple[Vector, Vector]:
+    turn = field(transform, "rotation", "orientation")
+    return xyz(field(transform, "translation", "position")), (*xyz(turn), turn.w)

@@ -13,6 +13,11 @@ from dcsam_ros.perception.config import DepthSettings
 from dcsam_ros.settings import Settings, setting
 
 
+def _undistort(what: str) -> str:
+    text = f"When to undistort {what}: always, never, or auto to go by topic names."
+    return setting("auto", text, choices=("auto", "always", "never"))
+
+
 @dataclass(frozen=True)
 class SlamNodeSettings(Settings):
     config: str = setting("kitti", "Preset or parameter file that other parameters change.")
@@ -28,6 +33,7 @@ class SlamNodeSettings(Settings):
     mounting: str = setting(
         "", "The sensor's pose on the body, as 'x y z qx qy qz qw'. Empty to take it from TF."
     )
+    undistort: str = _undistort("boxes")
     map_period: float = setting(1.0, "Shortest time between map messages, in seconds.")
     max_backlog: int = setting(
         500,
@@ -59,6 +65,7 @@ class SlamNodeSettings(Settings):
 class StereoNodeSettings(Settings):
     config: str = setting("kitti", "Preset or parameter file that other parameters change.")
     compressed: bool = setting(False, "Read each image from its topic's `compressed` subtopic.")
+    undistort: str = _undistort("images")
 
 
 @dataclass(frozen=True)

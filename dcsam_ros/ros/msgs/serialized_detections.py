@@ -7,7 +7,7 @@ from typing import Any
 from rclpy.serialization import deserialize_message
 
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.msgs.decode import check_detection_count
+from dcsam_ros.io.msgs.detectors import check_detection_count
 
 MAX_BYTES = 2**23  # about 20,000 class hypotheses
 

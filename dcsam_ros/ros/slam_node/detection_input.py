@@ -13,13 +13,8 @@ from vision_msgs.msg import Detection2DArray, Detection3DArray
 from dcsam_ros.arrays import Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.events import DetectionEvent
-from dcsam_ros.io.msgs.decode import (
-    decode_camera,
-    decode_detections,
-    detection_frame,
-    oversize_warning,
-    seconds,
-)
+from dcsam_ros.io.msgs.decode import decode_camera, oversize_warning, seconds
+from dcsam_ros.io.msgs.detectors import decode_detections, detection_frame
 from dcsam_ros.io.msgs.images import decode_depth
 from dcsam_ros.io.msgs.tf_tree import TfTree, frame_name, unjoined_warning
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
