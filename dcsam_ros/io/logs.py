@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array, symmetric
 from dcsam_ros.errors import InputError, about
@@ -12,13 +13,15 @@ from dcsam_ros.io.files.atomic import make_folder, write_text
 from dcsam_ros.io.files.csv_tables import Table, read_table, write_table
 from dcsam_ros.io.files.kitti_calibration import Calibration, write_calibration
 from dcsam_ros.io.files.text import format_numbers, line_error, read_numbers
-from dcsam_ros.io.files.trajectories import read_poses, read_times, write_poses
+from dcsam_ros.io.files.trajectories import ROUNDING, read_poses, read_times, write_poses
 from dcsam_ros.slam.inputs import MAX_DETECTIONS, Camera, Detection
 
 DEFAULT_PERIOD = 0.1  # seconds between frames that have no times
 POSITION = ("x", "y", "z")
 BOX = ("x1", "y1", "x2", "y2")
 COVARIANCE = ("cov_xx", "cov_xy", "cov_xz", "cov_yy", "cov_yz", "cov_zz")
+SIZE = ("size_x", "size_y", "size_z")
+ORIENTATION = ("qx", "qy", "qz", "qw")
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +126,11 @@ def _read_detections(path: Path, frame_count: int) -> list[list[Detection]]:
         _group(table, POSITION),
         _group(table, BOX),
         _group(table, COVARIANCE),
+        _group(table, SIZE),
+        _orientations(table),
         strict=True,
     )
-    for row, ((frame, confidence), name, position, box, spread) in enumerate(rows):
+    for row, ((frame, confidence), name, position, box, spread, size, rotation) in enumerate(rows):
         if not (frame.is_integer() and 0 <= frame < frame_count):
             raise table.error(row, _not_a_frame(frame, frame_count))
         if len(frames[int(frame)]) == MAX_DETECTIONS:
@@ -134,7 +139,9 @@ def _read_detections(path: Path, frame_count: int) -> list[list[Detection]]:
         corners = None if box is None else tuple(box.tolist())
         covariance = None if spread is None else symmetric(spread, 3)
         try:
-            detection = Detection(name, confidence, position, corners, covariance, id=row)
+            detection = Detection(
+                name, confidence, position, corners, covariance, row, size, rotation
+            )
         except InputError as error:
             raise table.error(row, error) from None
         frames[int(frame)].append(detection)
@@ -152,6 +159,13 @@ def _group(table: Table, columns: tuple[str, ...]) -> list[Array | None]:
     return [None if absent else value for value, absent in zip(values, empty[:, 0], strict=True)]
 
 
+def _orientations(table: Table) -> Iterator[Array | None]:
+    for row, quaternion in enumerate(_group(table, ORIENTATION)):
+        if quaternion is not None and abs(np.linalg.norm(quaternion.clip(-2, 2)) - 1) > ROUNDING:
+            raise table.error(row, "the quaternion's length is not 1")
+        yield None if quaternion is None else Rotation.from_quat(quaternion).as_matrix()
+
+
 def _read_covariances(path: Path, count: int) -> Array:
     rows, lines = read_numbers(path, (21,))
     if len(rows) != count:
@@ -167,7 +181,13 @@ def _write_detections(path: Path, frames: list[list[Detection]]) -> None:
     def used(field: str) -> bool:
         return any(getattr(found, field) is not None for frame in frames for found in frame)
 
-    groups = {"position": POSITION, "box": BOX, "covariance": COVARIANCE}
+    groups = {
+        "position": POSITION,
+        "box": BOX,
+        "covariance": COVARIANCE,
+        "size": SIZE,
+        "orientation": ORIENTATION,
+    }
     groups = {field: names for field, names in groups.items() if used(field)}
     groups = groups or {"position": POSITION}
 
@@ -176,6 +196,8 @@ def _write_detections(path: Path, frames: list[list[Detection]]) -> None:
             values = getattr(detection, field)
             if values is None:
                 yield from [None] * len(names)
+            elif field == "orientation":
+                yield from Rotation.from_matrix(values).as_quat().tolist()
             else:
                 flat = values[np.triu_indices(3)] if field == "covariance" else values
                 yield from np.asarray(flat, dtype=float).tolist()

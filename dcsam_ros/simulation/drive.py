@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from dcsam_ros.arrays import Array
 from dcsam_ros.io.files.csv_tables import write_table
 from dcsam_ros.io.files.trajectories import write_poses
-from dcsam_ros.io.logs import Log, write_log
+from dcsam_ros.io.logs import ORIENTATION, SIZE, Log, write_log
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 from dcsam_ros.simulation.detector import CAMERA, NO_OBJECT, detect, offset_passes
 from dcsam_ros.simulation.motion import Road, drift
@@ -119,7 +119,7 @@ def write_drive(drive: Drive, folder: str | Path) -> None:
     write_table(inner / "objects.csv", ["object", "static"], labels)
     header, values = ["object", "class_name", "x", "y", "z"], truth.positions.round(4)
     if truth.sizes is not None and truth.orientations is not None:
-        header += ["size_x", "size_y", "size_z", "qx", "qy", "qz", "qw"]
+        header += [*SIZE, *ORIENTATION]
         quaternions = Rotation.from_matrix(truth.orientations).as_quat()
         values = np.hstack([values, truth.sizes.round(4), quaternions.round(6)])
     rows = ([index, name, *values[index].tolist()] for index, name in enumerate(truth.classes))

@@ -56,7 +56,8 @@ def test_boxes_come_with_the_camera(tmp_path, calibration):
 
 def test_a_log_comes_back_as_it_was_written(tmp_path):
     spread = np.array([[2, 0.1, 0.2], [0.1, 3, 0.3], [0.2, 0.3, 4]])
-    located = Detection("=car", 0.5, np.array([1 / 3, 2, 3]), (1, 2, 3, 4), spread)
+    size, turn = np.array([4, 2, 1.5]), random_poses(1)[0, :3, :3]
+    located = Detection("=car", 0.5, np.array([1 / 3, 2, 3]), (1, 2, 3, 4), spread, 0, size, turn)
     log = Log(
         stamps=1317042272.345808896 + np.arange(3) / 7,
         odometry=random_poses(3),
@@ -75,6 +76,8 @@ def test_a_log_comes_back_as_it_was_written(tmp_path):
     assert (first.class_name, first.box) == ("=car", (1, 2, 3, 4))
     assert np.array_equal(first.position, located.position)
     assert np.array_equal(first.covariance, spread)
+    assert np.array_equal(first.size, size) and first.orientation == pytest.approx(turn)
+    assert (second.size, second.orientation) == (None, None)
     assert (second.position, second.covariance, second.box) == (None, None, (5, 6, 7, 8))
 
     write_log(Log(log.stamps, log.odometry, [[], [], []]), tmp_path)

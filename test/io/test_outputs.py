@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from dcsam_ros.errors import InputError
 from dcsam_ros.io.files.trajectories import read_poses, write_poses
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 from dcsam_ros.io.report.evaluation import TruthFile, trajectory_error
+from dcsam_ros.io.report.label_layout import place_labels
 from dcsam_ros.io.report.outputs import write_outputs
 from dcsam_ros.io.report.top_view import view_from_above
 from dcsam_ros.slam.results import Landmark, LoopClosure, Result, SemanticMap
@@ -70,6 +72,34 @@ def test_every_output(tmp_path, result):
     with Image.open(tmp_path / "map.png") as picture:
         colours = {colour for _, colour in picture.convert("RGB").getcolors(10**6)}
     assert {(0x00, 0x72, 0xB2), (0xE6, 0x9F, 0x00), (0xCC, 0x22, 0x77)} <= colours
+
+
+@pytest.mark.filterwarnings("error")
+def test_sizes_and_headings_are_written_and_drawn(tmp_path, result):
+    dots = [
+        Landmark(index, np.array([index * 2.0, 14, 0]), 1e-4 * np.eye(3), {name: 1.0}, 5)
+        for index, name in enumerate(["couch", "$cup^", "tv", "book"])
+    ]
+    couch = replace(dots[0], position=np.array([0.0, 8, 0]), size=np.array([6.0, 2, 1]))
+    couch = replace(couch, orientation=turned([0, 0, np.pi / 2])[:3, :3], orientation_sigma=0.1)
+    write_outputs(replace(result, map=replace(result.map, landmarks=[couch, *dots[1:]])), tmp_path)
+    with Image.open(tmp_path / "map.png") as picture:
+        first_colour = (np.array(picture.convert("RGB")) == (0xE6, 0x9F, 0)).all(axis=2)
+    high, wide = np.ptp(np.argwhere(first_colour[:-200]), axis=0)  # above the legend
+    assert high / wide == pytest.approx(3, rel=0.05)
+    sized, plain = (list(row.values())[-7:] for row in rows(tmp_path / "landmarks.csv")[:2])
+    assert list(map(float, sized)) == pytest.approx([6, 2, 1, 0, 0, 0.5**0.5, 0.5**0.5])
+    assert plain == [""] * 7
+
+
+def test_crowded_labels_stay_apart_and_in_the_picture():
+    centres = np.random.default_rng(0).normal([60, 200], 25, (30, 2))
+    sizes, frame = np.tile([40.0, 10.0], (30, 1)), np.array([[0, 0], [400, 400]])
+    spots = place_labels(centres, np.full((30, 2), 4.0), sizes, frame, np.zeros((0, 2)))
+    overlapping = (abs(spots[:, None] - spots) < sizes).all(axis=2)
+    assert np.array_equal(overlapping, np.eye(30))
+    assert (spots - sizes / 2).min() >= 0
+    assert np.median(np.linalg.norm(spots - centres, axis=1)) < 70
 
 
 @pytest.mark.filterwarnings("error")

@@ -11,7 +11,7 @@ from dcsam_ros.io.files.atomic import write_text
 from dcsam_ros.io.files.text import format_numbers, line_error, read_numbers, read_text
 
 _TUM_COLUMNS, _KITTI_COLUMNS = 8, 12
-_ROUNDING = 0.02  # how far a rotation printed with few digits can be from a true one
+ROUNDING = 0.02  # how far a rotation printed with few digits can be from a true one
 _MAX_METRES = 1e9
 _MAX_USUAL_STEP_SECONDS = 1e4
 
@@ -29,7 +29,7 @@ def read_poses(path: str | Path) -> tuple[Array | None, Array]:
         rows, lines = rows[order], [lines[row] for row in order]
         stamps = check_stamps(path, lines, rows[:, 0])
         length = np.linalg.norm(rows[:, 4:].clip(-2, 2), axis=1)
-        _refuse(path, lines, abs(length - 1) > _ROUNDING, "the quaternion's length is not 1")
+        _refuse(path, lines, abs(length - 1) > ROUNDING, "the quaternion's length is not 1")
         poses = rigid_transform(Rotation.from_quat(rows[:, 4:]).as_matrix(), rows[:, 1:4])
     too_far = abs(poses[:, :3, 3]).max(axis=1) > _MAX_METRES
     _refuse(path, lines, too_far, f"the position is beyond {_MAX_METRES:g} m")
@@ -76,7 +76,7 @@ def _check_quaternion_order(path: str | Path, first_row: int) -> None:
 def _nearest_rotations(path: str | Path, lines: list[int], matrices: Array) -> Array:
     u, scales, vt = np.linalg.svd(matrices)
     rotations = u @ vt
-    bad = (abs(scales - 1).max(axis=1) > _ROUNDING) | (np.linalg.det(rotations) < 0)
+    bad = (abs(scales - 1).max(axis=1) > ROUNDING) | (np.linalg.det(rotations) < 0)
     _refuse(path, lines, bad, "the left 3x3 part of this 3x4 pose is not a rotation")
     return rotations
 

@@ -100,10 +100,16 @@ def boxes(header: Any, detections: Sequence[Detection]) -> Draft:
 
 
 def positions(header: Any, detections: Sequence[Detection]) -> Draft:
-    entries = [
-        {"header": header, "results": [result], "bbox": {"center": result["pose"]["pose"]}}
-        for result in map(_result, detections)
-    ]
+    entries = []
+    for detection in detections:
+        result = _result(detection)
+        bbox = {"center": dict(result["pose"]["pose"])}
+        if detection.size is not None:
+            bbox["size"] = _xyz(np.asarray(detection.size))
+        if detection.orientation is not None:
+            quaternion = Rotation.from_matrix(detection.orientation).as_quat()
+            bbox["center"]["orientation"] = _xyz(quaternion)
+        entries.append({"header": header, "results": [result], "bbox": bbox})
     return POSITIONS, {"header": header, "detections": entries}
 
 

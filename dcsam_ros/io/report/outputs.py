@@ -14,11 +14,11 @@ from dcsam_ros.errors import InputError
 from dcsam_ros.io.files.atomic import make_folder, write_text
 from dcsam_ros.io.files.csv_tables import write_table
 from dcsam_ros.io.files.trajectories import write_poses
-from dcsam_ros.io.logs import COVARIANCE, POSITION
 from dcsam_ros.io.params.presets import write_parameters
 from dcsam_ros.io.report.attempts import Attempts
 from dcsam_ros.io.report.evaluation import trajectory_error
-from dcsam_ros.slam.results import Landmark, Result, SemanticMap
+from dcsam_ros.io.report.landmark_table import write_landmarks
+from dcsam_ros.slam.results import Result, SemanticMap
 
 
 def write_outputs(
@@ -32,7 +32,7 @@ def write_outputs(
     folder, attempt = make_folder(folder), Attempts()
     attempt(write_poses, folder / "trajectory.txt", result.trajectory, result.stamps)
     attempt(write_poses, folder / "online.txt", result.online, result.stamps)
-    attempt(_write_landmarks, folder / "landmarks.csv", result.map.landmarks)
+    attempt(write_landmarks, folder / "landmarks.csv", result.map.landmarks)
     count = max(detection_count, max(result.associations, default=-1) + 1)
     rows = ((row, result.associations.get(row)) for row in range(count))
     attempt(write_table, folder / "associations.csv", ["detection", "landmark"], rows)
@@ -58,7 +58,7 @@ def write_keyframes(world: SemanticMap, folder: Path) -> None:
     """For a run that has no result: its keyframes as the trajectory, and its landmarks."""
     first = world.first
     write_poses(folder / "trajectory.txt", world.keyframes[first:], world.stamps[first:])
-    _write_landmarks(folder / "landmarks.csv", world.landmarks)
+    write_landmarks(folder / "landmarks.csv", world.landmarks)
 
 
 def summarise(result: Result, truth: Array | None = None) -> dict[str, Any]:
@@ -130,21 +130,3 @@ def _percentiles(values: Array) -> dict[str, float]:
     figures = {name: np.percentile(values, level) for name, level in levels.items()}
     figures |= {"mean": values.mean(), "total": values.sum()}
     return {name: round(float(value), 3) for name, value in figures.items()}
-
-
-def _write_landmarks(path: Path, landmarks: list[Landmark]) -> None:
-    classes = list(dict.fromkeys(name for landmark in landmarks for name in landmark.probabilities))
-    header = ["id", "class", *POSITION, *COVARIANCE, *(f"p_{name}" for name in classes)]
-    upper = np.triu_indices(3)
-    rows = (
-        [
-            landmark.id,
-            landmark.class_name,
-            *landmark.position.round(6).tolist(),
-            *landmark.covariance[upper].tolist(),
-            *(float(landmark.probabilities.get(name, 0.0)) for name in classes),
-            landmark.sightings,
-        ]
-        for landmark in landmarks
-    )
-    write_table(path, [*header, "sightings"], rows)

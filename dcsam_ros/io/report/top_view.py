@@ -1,18 +1,28 @@
 """Finding the view from above, for data that does not say which way is up."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dcsam_ros.arrays import Array
+from dcsam_ros.slam.results import Landmark
 
 _CAMERA_UP, _ROBOT_UP = np.array([0.0, -1.0, 0.0]), np.array([0.0, 0.0, 1.0])
-_SNAP_COSINE = np.cos(np.radians(20.0))
+# How far from an axis the view still goes down that axis. A tilt moves things off their tables.
+_SNAP_DEGREES, _SNAP_DEGREES_WITH_SHAPES = 20.0, 5.0
 
 
-def view_from_above(poses: Array) -> tuple[Array, tuple[str, str]]:
+def view_from_above(
+    poses: Array, landmarks: Sequence[Landmark] = ()
+) -> tuple[Array, tuple[str, str]]:
     """Return the page's right and top as rows of a 2x3 matrix, and a name for each."""
-    up = _up(poses) if len(poses) > 1 else _ROBOT_UP
+    uprights = [one.orientation[:, 2] for one in landmarks if one.orientation is not None]
+    if uprights and (agreement := np.linalg.norm(up := np.mean(uprights, axis=0))) > 0.9:
+        up, snap = up / agreement, _SNAP_DEGREES_WITH_SHAPES
+    else:
+        up, snap = _up(poses) if len(poses) > 1 else _ROBOT_UP, _SNAP_DEGREES
     axis = int(abs(up).argmax())
-    level = abs(up[axis]) > _SNAP_COSINE
+    level = abs(up[axis]) > np.cos(np.radians(snap))
     if level:  # the plot's numbers are then the files' numbers
         up = np.sign(up[axis]) * np.eye(3)[axis]
     right = np.eye(3)[1 if axis == 0 else 0]

@@ -13,6 +13,7 @@ from geometry_msgs.msg import (
     PoseWithCovariance,
     PoseWithCovarianceStamped,
     Quaternion,
+    Vector3,
 )
 from nav_msgs.msg import Path
 from std_msgs.msg import Header
@@ -24,13 +25,15 @@ from vision_msgs.msg import (
     ObjectHypothesisWithPose,
 )
 
-from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.arrays import Array, Transform, rigid_transform
 from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.msgs.decode import split_stamp
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 from dcsam_ros.ros.msgs.cache import thinned
 from dcsam_ros.ros.msgs.drafts import build
 from dcsam_ros.slam import Landmark, SemanticMap
+
+UNKNOWN_HEADING_VARIANCE = np.pi**2 / 3  # that of a uniform angle
 
 
 def map_T_level(optical_axes: bool) -> Transform:
@@ -46,6 +49,11 @@ def header(stamp: float, frame: str = "") -> Header:
 def point(position: Array) -> Point:
     x, y, z = map(float, position)
     return Point(x=x, y=y, z=z)
+
+
+def vector(values: Array) -> Vector3:
+    x, y, z = map(float, values)
+    return Vector3(x=x, y=y, z=z)
 
 
 def pose(a_T_b: Transform) -> Pose:
@@ -87,16 +95,28 @@ def path(newest: Header, world: SemanticMap) -> Path:
     return Path(header=newest, poses=poses)
 
 
+def landmark_pose(landmark: Landmark) -> Pose:
+    if landmark.orientation is None:
+        return Pose(position=point(landmark.position))
+    return pose(rigid_transform(landmark.orientation, landmark.position))
+
+
 def detection(landmark: Landmark) -> Detection3D:
-    """It has a result for every class, the most probable first."""
+    """It has a result for every class, the most probable first. An unknown size is zero."""
     ranked = sorted(landmark.probabilities.items(), key=lambda item: -item[1])
-    placed = PoseWithCovariance(pose=Pose(position=point(landmark.position)))
+    placed = PoseWithCovariance(pose=landmark_pose(landmark))
     placed.covariance.reshape(6, 6)[:3, :3] = landmark.covariance
+    if landmark.orientation is not None:
+        up = landmark.orientation[:, 2]
+        variance = min(landmark.orientation_sigma**2, UNKNOWN_HEADING_VARIANCE)
+        placed.covariance.reshape(6, 6)[3:, 3:] = variance * np.outer(up, up)
     message = Detection3D(id=str(landmark.id))
     for name, probability in ranked:
         hypothesis = ObjectHypothesis(class_id=name, score=float(probability))
         message.results.append(ObjectHypothesisWithPose(hypothesis=hypothesis, pose=placed))
-    message.bbox.center.position = point(landmark.position)
+    message.bbox.center = placed.pose
+    if landmark.size is not None:
+        message.bbox.size = vector(landmark.size)
     return message
 
 

@@ -1,0 +1,18 @@
+"""How objects look, in map.png and in RViz alike."""
+
+import math
+
+from dcsam_ros.slam.results import Landmark
+
+# The first five are Okabe and Ito's, which stay apart for colour-blind readers.
+CLASS_COLOURS = (
+    *("#e69f00", "#009e73", "#56b4e9", "#d55e00", "#cc79a7", "#8c6d31"),
+    *("#7b52ab", "#8fb032", "#c0392b", "#17a5b0", "#5c6bc0", "#c9b400"),
+    *("#e8766d", "#4f7942", "#a1376f", "#607d8b", "#b08968", "#ab84d8"),
+)
+_HEADING_SIGMA = math.radians(25.0)
+
+
+def has_heading(landmark: Landmark) -> bool:
+    """Whether to draw corners. Without a heading they would claim what the map does not know."""
+    return landmark.orientation_sigma < _HEADING_SIGMA
