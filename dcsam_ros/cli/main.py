@@ -14,7 +14,8 @@ from dcsam_ros.errors import one_line
 # Each is a module here with `add_arguments(parser)` and `run(args)`, loaded only when it is chosen.
 COMMANDS = {
     "run": "Map a log, a KITTI folder or a bag, without ROS.",
-    "simulate": "Write a log of a drive through a simulated town.",
+    "simulate": "Write a log of a simulated town or room.",
+    "objects": "List the objects of a saved map, by class and place.",
     "export": "Write a log or a KITTI folder as a ROS 2 bag.",
     "pgo": "Optimise a pose graph, rejecting false loop closures.",
     "register": "Find the rigid transform between two point clouds.",

@@ -4,6 +4,7 @@ from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.correction import Correction
 from dcsam_ros.slam.inputs import Camera, Detection
 from dcsam_ros.slam.map.saved_map import SavedMap
+from dcsam_ros.slam.query import find_objects
 from dcsam_ros.slam.results import Finding, Health, Landmark, LoopClosure, Result, SemanticMap
 from dcsam_ros.slam.system import SemanticSlam
 
@@ -20,4 +21,5 @@ __all__ = [
     "SavedMap",
     "SemanticMap",
     "SemanticSlam",
+    "find_objects",
 ]
