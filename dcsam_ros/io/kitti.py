@@ -11,7 +11,7 @@ from dcsam_ros.errors import InputError, about
 from dcsam_ros.io.events import Source, StereoEvent
 from dcsam_ros.io.files.kitti_calibration import Calibration
 from dcsam_ros.io.files.text import line_error, read_lines
-from dcsam_ros.io.files.trajectories import check_stamps, read_times
+from dcsam_ros.io.files.times import check_stamps, read_times
 from dcsam_ros.io.logs import DEFAULT_PERIOD, find_file
 from dcsam_ros.io.msgs.images import read_image
 from dcsam_ros.perception import StereoCamera

@@ -8,8 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.io.files.csv_tables import write_table
+from dcsam_ros.io.files.detections import ORIENTATION, SIZE
 from dcsam_ros.io.files.trajectories import write_poses
-from dcsam_ros.io.logs import ORIENTATION, SIZE, Log, write_log
+from dcsam_ros.io.logs import Log, write_log
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 from dcsam_ros.simulation.detector import CAMERA, NO_OBJECT, detect, offset_passes
 from dcsam_ros.simulation.motion import Road, drift

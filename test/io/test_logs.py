@@ -111,7 +111,7 @@ def test_rounded_rotations_become_true_ones(tmp_path):
         ("odometry.txt", "-" + POSE.format(0), "line 1: .* not a rotation"),
         ("odometry.txt", "0 0 0 0 0 0 0 0\n", "line 1: the quaternion's length"),
         ("odometry.txt", "1 0 0 0 0 0 0 1\n" * 2, "line 2: this time is repeated"),
-        ("odometry.txt", "# t x y z qw qx qy qz\n0 0 0 0 1 0 0 0\n", "line 1: .*qw must come last"),
+        ("odometry.txt", "# Rotations are wxyz\n0 0 0 0 1 0 0 0\n", "line 1: .*qw must come last"),
         ("times.txt", "0\n1\n", "2 times for 3 poses"),
         ("times.txt", "0\n2\n1\n", "line 3: this time is before"),
         ("times.txt", "0\n1e8\n2e8\n", "must be in seconds"),
@@ -133,7 +133,7 @@ def test_rounded_rotations_become_true_ones(tmp_path):
 )
 def test_a_fault_names_file_line_and_cause(tmp_path, name, text, message):
     with pytest.raises(InputError, match=f"{name}.*{message}"):
-        read_log(make_log(tmp_path, {name: text}))
+        read_log(make_log(tmp_path, {"calib.txt": CALIBRATION, name: text}))
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from dcsam_ros.arrays import Array
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.files.atomic import replacing
 from dcsam_ros.io.files.text import COMMENTS, UNDECODABLE, line_error, parse_numbers, read_text
+
+Names: TypeAlias = tuple[str, ...]  # of one column, which a file may give any of
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN_LINES = 100
@@ -37,6 +40,10 @@ class Table:
 
     def has(self, *columns: str) -> bool:
         return set(columns) <= set(self.header)
+
+    def first(self, names: Sequence[str]) -> str:
+        """The first of a required column's names that the file has."""
+        return next(name for name in names if name in self.header)
 
     def error(self, row: int, cause: object) -> InputError:
         return line_error(self.path, self.lines[row], cause)
@@ -102,10 +109,12 @@ class Table:
         return list(map(str.strip, cells))
 
 
-def read_table(path: str | Path, required: Sequence[str]) -> Table:
+def read_table(path: str | Path, required: Sequence[str | Names]) -> Table:
     """Read the rows below the first line that names all `required` columns."""
     source = read_text(path).split("\n")
-    start, delimiter, header = _find_header(path, source, required)
+    start, delimiter, header = _find_header(
+        path, source, [(x,) if isinstance(x, str) else x for x in required]
+    )
     rows, lines = [], []
     for line, row in _records(path, source, start, delimiter):
         if len(row) != len(header):
@@ -120,15 +129,15 @@ def read_table(path: str | Path, required: Sequence[str]) -> Table:
 
 
 def _find_header(
-    path: str | Path, source: list[str], required: Sequence[str]
+    path: str | Path, source: list[str], required: Sequence[Names]
 ) -> tuple[int, str, list[str]]:
-    nearest_line, fewest_missing = 1, list(required)
+    nearest_line, fewest_missing = 1, [column[0] for column in required]
     for line, content in enumerate(source[:_HEADER_WITHIN_LINES], start=1):
         names = content[:10_000].lstrip("#% ")  # numpy.savetxt writes its header as a comment
         for delimiter in _DELIMITERS:
             cells = next(csv.reader([names], delimiter=delimiter, skipinitialspace=True), [])
             header = list(map(_name, cells))
-            missing = [name for name in required if name not in header]
+            missing = [column[0] for column in required if set(column).isdisjoint(header)]
             if not missing and not _is_described_above(source, line, required):
                 while not header[-1]:
                     header.pop()
@@ -138,11 +147,13 @@ def _find_header(
     raise line_error(path, nearest_line, f"the header has no column {', '.join(fewest_missing)}")
 
 
-def _is_described_above(source: list[str], line: int, required: Sequence[str]) -> bool:
+def _is_described_above(source: list[str], line: int, required: Sequence[Names]) -> bool:
     """Whether this line is a comment about the columns, and the real header follows."""
     below = (text for text in source[line:_HEADER_WITHIN_LINES] if _is_data(text))
     following = _name(next(below, ""))
-    return not _is_data(source[line - 1]) and all(name in following for name in required)
+    return not _is_data(source[line - 1]) and all(
+        any(name in following for name in column) for column in required
+    )
 
 
 def _records(

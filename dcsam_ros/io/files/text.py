@@ -28,6 +28,12 @@ def line_error(path: str | Path, line: int, cause: object) -> InputError:
     return InputError(f"{path}, line {line}: {cause}")
 
 
+def refuse(path: str | Path, lines: list[int], bad: np.ndarray, cause: str) -> None:
+    """Raise the error for the first row that is `bad`, if any is."""
+    if bad.any():
+        raise line_error(path, lines[int(bad.argmax())], cause)
+
+
 def read_text(path: str | Path) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, with every kind of line end as a newline.
 
@@ -109,7 +115,7 @@ def read_numbers(path: str | Path, widths: Sequence[int] = ()) -> tuple[Array, l
         if tuple(widths) == (1,) and content.count(",") == 1:
             content = content.rstrip(",").replace(",", ".")  # one column has no separator
         fields = split_fields(content)
-        if not rows and _is_title(fields):
+        if not rows and is_title(fields):
             continue
         expected = [len(rows[0])] if rows else widths
         if expected and len(fields) not in expected:
@@ -122,7 +128,7 @@ def read_numbers(path: str | Path, widths: Sequence[int] = ()) -> tuple[Array, l
     return np.array(rows), lines
 
 
-def _is_title(fields: Iterable[str]) -> bool:
+def is_title(fields: Iterable[str]) -> bool:
     """A row that is mostly numbers is damaged data, and must not be skipped in silence."""
     numeric = [is_number(field) for field in fields]
     return sum(numeric) <= len(numeric) / 2

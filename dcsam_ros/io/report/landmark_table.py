@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.io.files.csv_tables import write_table
-from dcsam_ros.io.logs import COVARIANCE, ORIENTATION, POSITION, SIZE
+from dcsam_ros.io.files.detections import COVARIANCE, ORIENTATION, POSITION, SIZE
 from dcsam_ros.slam.results import Landmark
 
 

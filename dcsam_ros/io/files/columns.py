@@ -1,0 +1,57 @@
+"""Rows of numbers with the names that a header gives them, less a leading column of row numbers."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dcsam_ros.arrays import Array
+from dcsam_ros.io.files.text import (
+    is_title,
+    line_error,
+    read_lines,
+    read_numbers,
+    read_text,
+    split_fields,
+)
+
+_INDEX_NAMES = ("", "index", "unnamed: 0")  # as pandas writes them
+
+
+def read_columns(path: str | Path, widths: Sequence[int]) -> tuple[Array, list[int], list[str]]:
+    """Return the rows, their line numbers, and the columns' names in lower case or else none.
+
+    `widths` are the usual row lengths, which tell a column of row numbers where no header does.
+    """
+    data = [(line, text) for line, text in read_lines(path) if not is_title(split_fields(text))]
+    above = read_text(path).lower().split("\n")[: data[0][0] - 1] if data else []
+    headers = [names for names in map(_names, reversed(above)) if any(names)]
+    indexed = any(names[0] in _INDEX_NAMES and len(names) > 1 for names in headers[:1])
+    # In a single column, a comma is a decimal comma.
+    single = tuple(widths) == (1,) and not indexed and not _is_numbered_pairs(path, data)
+    rows, lines = read_numbers(path, (1,) if single else ())
+    names = next((names for names in headers if len(names) == rows.shape[1]), [])
+    counts_rows = len(rows) > 1 and np.array_equal(rows[:, 0], np.arange(len(rows)))
+    if (names and indexed) or (rows.shape[1] - 1 in widths and counts_rows):
+        return rows[:, 1:], lines, names[1:]
+    return rows, lines, names
+
+
+def _names(line: str) -> list[str]:
+    line = line.replace('"', "").strip(" #%/").rstrip(",; \t")
+    line = re.sub(r"^\w[\w ]*: +(?=\D)", "", line)  # as in "columns: t x y z"
+    separator = "[,;\t]" if re.search("[,;\t]", line) else r" +(?![^\[(]*[\])])(?![\[(])"
+    return [name.strip() for name in re.split(separator, line)]
+
+
+def _is_numbered_pairs(path: str | Path, data: list[tuple[int, str]]) -> bool:
+    pairs = [split_fields(text) for _, text in data]
+    if len(pairs) < 3 or any(len(p) != 2 or p[0] != str(row) for row, p in enumerate(pairs)):
+        return False
+    if not all(re.fullmatch(r"\d+,\d+", text) for _, text in data):
+        return True
+    if (np.diff([int(second) for _, second in pairs]) <= 0).any():
+        return False
+    cause = f"{data[1][1]!r} is a row number and a time, or has a decimal comma; add a header"
+    raise line_error(path, data[1][0], f"{cause} such as 'index,t', or use decimal points")
