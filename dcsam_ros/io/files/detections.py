@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from dcsam_ros.arrays import Array, symmetric
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.files.csv_tables import Table, read_table, write_table
+from dcsam_ros.io.files.text import refuse
 from dcsam_ros.io.files.times import in_seconds
 from dcsam_ros.io.files.trajectories import ROUNDING, SAME_SECONDS
 from dcsam_ros.slam.inputs import MAX_DETECTIONS, Camera, Detection
@@ -55,10 +56,10 @@ class DetectionTable:
         table = self._table
         frames, own_stamps = self._frames(stamps)
         quaternions = _group(table, ORIENTATION)
-        for row in np.flatnonzero(
-            abs(np.linalg.norm(quaternions.clip(-2, 2), axis=1) - 1) > ROUNDING
-        ):
-            raise table.error(row, "the quaternion's length is not 1")
+        lengths = np.linalg.norm(quaternions.clip(-2, 2), axis=1)
+        refuse(
+            table.path, table.lines, abs(lengths - 1) > ROUNDING, "the quaternion's length is not 1"
+        )
         groups = (
             self._positions,
             self._pixels(camera),
@@ -93,10 +94,10 @@ class DetectionTable:
     def _frames(self, stamps: Array) -> tuple[np.ndarray, Array | None]:
         table = self._table
         if table.has("frame"):
-            frames = table.numbers("frame")[:, 0]
-            for row in np.flatnonzero(~np.isin(frames, np.arange(len(stamps)))):
-                raise table.error(row, not_a_frame(frames[row], len(stamps)))
-            return frames.astype(int), None
+            numbers = table.numbers("frame")[:, 0]
+            for row in np.flatnonzero(~np.isin(numbers, np.arange(len(stamps)))).tolist():
+                raise table.error(row, not_a_frame(numbers[row], len(stamps)))
+            return numbers.astype(int), None
         column = table.first(_TIME)
         times = in_seconds(table.path, table.lines, table.numbers(column)[:, 0], column)
         frames = np.searchsorted((stamps[1:] + stamps[:-1]) / 2, times)

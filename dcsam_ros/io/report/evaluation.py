@@ -12,6 +12,7 @@ from dcsam_ros.io.files.trajectories import SAME_SECONDS, read_poses
 
 # The truth is unknown in a gap that is longer than both of these.
 _GAP_SECONDS, _GAP_PERIODS = 0.25, 3.5
+_CHANCE_SIGMAS = 4.0
 
 _logger = logging.getLogger(__name__)
 
@@ -85,14 +86,22 @@ def trajectory_error(poses: Array, truth: Array) -> tuple[float, float]:
     metres = np.linalg.norm(fitted[:, :3, 3] - truth[:, :3, 3], axis=1)
     turns = truth[:, :3, :3] @ fitted[:, :3, :3].swapaxes(1, 2)
     # A straight path fits as well when it is rolled about itself, so orientations decide that.
-    u, spreads, _ = np.linalg.svd(_cross_covariance(truth[:, :3, 3], fitted[:, :3, 3]))
-    held = u[:, spreads > np.mean(metres**2) + 1e-12]
+    held = _shared_directions(truth[:, :3, 3], fitted[:, :3, 3])
     roll = (
         _nearest_rotation(1e6 * held @ held.T + turns.mean(0)) if held.shape[1] < 2 else np.eye(3)
     )
     cosines = (np.einsum("nij,ij->n", turns, roll) - 1) / 2
     degrees = np.degrees(np.arccos(cosines.clip(-1, 1)))
     return float(np.sqrt(np.mean(metres**2))), float(np.sqrt(np.mean(degrees**2)))
+
+
+def _shared_directions(first: Array, second: Array) -> Array:
+    """As columns, the directions in which two paths move together and do not merely jitter."""
+    u, shared, _ = np.linalg.svd(_cross_covariance(first, second))
+    chance = np.sqrt((first @ u).var(axis=0) * (second @ u).var(axis=0) / len(first))
+    # By chance, a correlation is about one over the root of the count.
+    significant = shared > min(_CHANCE_SIGMAS, np.sqrt(len(first)) * 0.9) * chance + 1e-12
+    return u[:, significant]
 
 
 def _cross_covariance(first: Array, second: Array) -> Array:
