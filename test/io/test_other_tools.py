@@ -72,6 +72,7 @@ def test_unclear_times_are_refused(tmp_path, text, message):
         "# t x y z qw qx qy qz|9 1 2 3 .8 0 0 .6",
         "# columns: t x y z qw qx qy qz|# by a script|9 1 2 3 .8 0 0 .6",
         "time,position.x,position.y,position.z,rot.w,rot.x,rot.y,rot.z|9,1,2,3,.8,0,0,.6",
+        "qw,z,t,qy,x,qz,y,qx|-,m,s,-,m,-,m,-|.8,3,9,0,1,.6,2,0",
         "t x y z w x y z|9 1 2 3 .8 0 0 .6",
         "t x y z x y z w|9 1 2 3 0 0 .6 .8",
         "timestamp qx qy qz qw tx ty tz|9 0 0 .6 .8 1 2 3",

@@ -93,6 +93,7 @@ def test_names_stay_text_and_come_back(tmp_path, name):
         ("1 2 3\n4 1_0 6\n", "line 2: '1_0' is not a finite number"),
         ("1,2,3\n4,,6\n", "line 2: '' is not a finite number"),
         ("l.0 2 3\n4 5 6\n", "line 1: 'l.0' is not a finite number"),
+        ("1,2,3\n#REF!,5,6\n", "line 2: '#REF!,5,6' begins with a spreadsheet's error"),
         ("only a title\n", "no rows of numbers"),
     ],
 )

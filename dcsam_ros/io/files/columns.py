@@ -31,7 +31,9 @@ def read_columns(path: str | Path, widths: Sequence[int]) -> tuple[Array, list[i
     # In a single column, a comma is a decimal comma.
     single = tuple(widths) == (1,) and not indexed and not _is_numbered_pairs(path, data)
     rows, lines = read_numbers(path, (1,) if single else ())
-    names = next((names for names in headers if len(names) == rows.shape[1]), [])
+    # A row of units has as many cells as the names have, but repeats itself.
+    fitting = [names for names in headers if len(names) == rows.shape[1]]
+    names = max(fitting, key=lambda names: len(set(names)), default=[])
     counts_rows = len(rows) > 1 and np.array_equal(rows[:, 0], np.arange(len(rows)))
     if (names and indexed) or (rows.shape[1] - 1 in widths and counts_rows):
         return rows[:, 1:], lines, names[1:]

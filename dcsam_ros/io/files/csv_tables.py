@@ -14,7 +14,14 @@ import numpy as np
 from dcsam_ros.arrays import Array
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.files.atomic import replacing
-from dcsam_ros.io.files.text import COMMENTS, UNDECODABLE, line_error, parse_numbers, read_text
+from dcsam_ros.io.files.text import (
+    COMMENTS,
+    SPREADSHEET_ERROR,
+    UNDECODABLE,
+    line_error,
+    parse_numbers,
+    read_text,
+)
 
 Names: TypeAlias = tuple[str, ...]  # of one column, which a file may give any of
 
@@ -25,7 +32,6 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234: thousands, or decimals?
 _GROUPED_WITH_DECIMALS = re.compile(r"[-+]?\d{1,3}(?:([., '])\d{3})+(?!\1)[.,]\d+")
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # looks like a comment, but is a cell
 
 
 @dataclass(frozen=True)
@@ -180,7 +186,7 @@ def _records(
 
 
 def _is_data(text: str) -> bool:
-    comment = text.lstrip().startswith(COMMENTS) and not _SPREADSHEET_ERROR.match(text)
+    comment = text.lstrip().startswith(COMMENTS) and not SPREADSHEET_ERROR.match(text)
     return bool(text.strip(_DELIMITERS + '"')) and not comment
 
 

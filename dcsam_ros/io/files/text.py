@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 COMMENTS = ("#", "//", "%", "```")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # looks like a comment, but is a cell
 UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 
 
@@ -63,6 +64,8 @@ def _encoding(data: bytes) -> str:
 def read_lines(path: str | Path) -> Iterator[tuple[int, str]]:
     """Yield the number and trimmed text of each line that is neither blank nor a comment."""
     for number, line in enumerate(read_text(path).split("\n"), start=1):
+        if SPREADSHEET_ERROR.match(line):
+            raise line_error(path, number, f"{line[:20]!r} begins with a spreadsheet's error")
         content = line.partition("#")[0].strip()
         if content.strip(',;" \t') and not content.startswith(COMMENTS):
             yield number, content

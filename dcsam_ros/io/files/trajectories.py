@@ -67,14 +67,11 @@ def _tum_columns(titles: list[str]) -> list[int] | None:
         return None
     w, stem = scalars[0], names[scalars[0]][:-1]
     # Where position and rotation are both a bare x, y, z, the rotation is the later one.
-    for vector in (range(w + 1, w + 4), range(w - 3, w)):
-        if names[vector.start : vector.stop] == [stem + axis for axis in "xyz"]:
-            others = [i for i in range(len(names)) if i not in vector and i != times[0]]
-            position = [[i for i in others if names[i].endswith(axis)] for axis in "xyz"]
-            return (
-                [times[0], *(found[0] for found in position), *vector, w] if all(position) else None
-            )
-    return None
+    last = {name: index for index, name in enumerate(names)}
+    columns = [times[0], *(last.get(stem + axis, -1) for axis in "xyz"), w]
+    others = [index for index in range(len(names)) if index not in columns]
+    columns[1:1] = [next((i for i in others if names[i].endswith(axis)), -1) for axis in "xyz"]
+    return None if -1 in columns else columns
 
 
 def _timed_poses(
