@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.bag.storage_format import storage_format
+from dcsam_ros.io.bag.storage.formats import storage_format
 from dcsam_ros.io.bag.topic_selection import Topics
 from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source
 from dcsam_ros.io.logs import read_log

@@ -1,28 +1,20 @@
 """Reading the messages of MCAP, sqlite3 and ROS 1 bags, one at a time."""
 
-import re
+import logging
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from rosbags import rosbag1, rosbag2
-from rosbags.interfaces import Connection, MessageDefinitionFormat
-from rosbags.rosbag2.storage_mcap import McapReader
-from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader
-
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.bag.storage_format import storage_format
-from dcsam_ros.io.bag.typestores import jazzy_types, recorded_types
-from dcsam_ros.io.files.text import read_text
+from dcsam_ros.io.bag.storage.compression import decompress
+from dcsam_ros.io.bag.storage.formats import ZSTD_MARK, Channel
+from dcsam_ros.io.bag.storage.parts import open_parts, reading
+from dcsam_ros.io.bag.typestores import layouts
 
-_READERS: dict[str, Callable[[Path], Any]] = {
-    "mcap": McapReader,
-    "sqlite3": Sqlite3Reader,
-    "ros1": rosbag1.Reader,
-}
-_REPAIRS = {"mcap": "mcap recover", "sqlite3": "sqlite3's .recover", "ros1": "rosbag reindex"}
+_logger = logging.getLogger(__name__)
 
 
 class Bag:
@@ -30,86 +22,81 @@ class Bag:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._readers: list[Any] = []
         with ExitStack() as stack:
-            for part, reader in _parts(path):
-                with _reading(part):
-                    self._readers.append(reader(part))
-                    self._readers[-1].open()
-                stack.callback(self._readers[-1].close)
+            self._storages = [one for one in open_parts(path, stack) if one.channels]
             self.close = stack.pop_all().close
-        self.types: dict[str, str] = {}
-        self.counts: Counter[str] = Counter()
-        for connection in (c for reader in self._readers for c in reader.connections if c.msgcount):
-            self.types[connection.topic] = connection.msgtype
-            self.counts[connection.topic] += connection.msgcount
+        self._channels = [channel for one in self._storages for channel in one.channels]
+        self._tally: Counter[tuple[str, str]] = Counter()
+        for channel in self._channels:
+            self._tally[channel.topic, channel.type] += channel.count
+        # A topic that changed its type is read in the one that most of its messages have.
+        self.types = dict(key for key, _ in reversed(self._tally.most_common()))
+        self.counts = Counter(
+            {topic: self._tally[topic, kind] for topic, kind in self.types.items()}
+        )
+        times = [time / 1e9 for one in self._storages for time in one.span]
+        self.span = min(times, default=0.0), max(times, default=0.0)  # of recording, in seconds
+        self._firsts: dict[str, Any] = {}
+
+    def is_defined(self, topic: str) -> bool:
+        """Whether the layout of the topic's type is known, from the bag or from this package."""
+        return any(
+            layouts(channel) for channel in self._channels if self._is_read(channel, [topic])
+        )
 
     def messages(self, topics: Collection[str]) -> Iterator[tuple[str, float, Any]]:
         """Yield topic, time of recording and message; for a damaged message, None."""
-        for reader in self._readers:
-            connections = [
-                connection
-                for connection in reader.connections
-                if connection.topic in topics
-                and connection.msgtype == self.types.get(connection.topic)
-            ]
-            if connections:
-                with _reading(self.path):
-                    decoders = {
-                        c.id: _decoder(c, isinstance(reader, rosbag1.Reader)) for c in connections
-                    }
-                    for connection, time, data in reader.messages(connections):
-                        yield connection.topic, time / 1e9, decoders[connection.id](data)
+        for topic, kind in [key for key in self._tally if key[0] in topics]:
+            if kind != self.types[topic]:
+                text = "%s: %d messages of the type %s are left out; the others are %s"
+                _logger.warning(
+                    text, topic, self._tally.pop((topic, kind)), kind, self.types[topic]
+                )
+        total = left = sum(self.counts[topic] for topic in set(topics))
+        try:
+            for storage in self._storages:
+                channels = {c.id: c for c in storage.channels if self._is_read(c, topics)}
+                decoders = {id_: _decoder(channel) for id_, channel in channels.items()}
+                with reading(self.path):
+                    for id_, time, data in storage.read(channels) if channels else ():
+                        left -= 1
+                        yield channels[id_].topic, time / 1e9, decoders[id_](data)
+        except InputError as error:
+            raise InputError(f"{error}; {left} of {total} messages are left out") from None
+        if left > 0:
+            text = "%s: %d of the %d messages that its index lists for %s are not in it"
+            _logger.warning(text, self.path, left, total, ", ".join(sorted(topics)))
+
+    def sample(self, topic: str, count: int) -> list[Any]:
+        """The first readable messages of a topic."""
+        found = (message for _, _, message in self.messages([topic]) if message is not None)
+        return list(islice(found, min(count, self.counts[topic])))
 
     def first(self, topic: str) -> Any:
-        """The first readable message of a topic."""
-        for _, _, message in self.messages([topic]):
-            if message is not None:
-                return message
-        raise InputError(f"{self.path}: no message on {topic} can be read as {self.types[topic]}")
+        if topic not in self._firsts:
+            if not (found := self.sample(topic, 1)):
+                cause = f"no message on {topic} can be read as {self.types[topic]}"
+                raise InputError(f"{self.path}: {cause}")
+            self._firsts[topic] = found[0]
+        return self._firsts[topic]
+
+    def _is_read(self, channel: Channel, topics: Collection[str]) -> bool:
+        return channel.topic in topics and channel.type == self.types[channel.topic]
 
 
-def _parts(path: Path) -> list[tuple[Path, Callable[[Path], Any]]]:
-    """The storage files themselves, because a folder's metadata may be missing or out of step."""
-    if not path.is_dir():
-        return [(path, _READERS[storage_format(path) or "mcap"])]
-    metadata = path / "metadata.yaml"
-    compressed = r"(?i)compression_mode:\W*(file|message)"
-    if metadata.is_file() and re.search(compressed, read_text(metadata)):
-        return [(path, rosbag2.Reader)]
-    # Shorter names first puts part 2 before part 10.
-    files = sorted(path.iterdir(), key=lambda file: (len(file.name), file.name))
-    parts = [file for file in files if file.suffix in (".mcap", ".db3") and file.name[0] != "."]
-    if not parts:
-        raise InputError(f"{path}: there is no .mcap or .db3 file in this folder")
-    return [(part, _READERS[storage_format(part) or "mcap"]) for part in parts]
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # a damaged file can fail anywhere in rosbags or its codecs
-        repair = _REPAIRS.get(storage_format(path) or "")
-        advice = f"; if the recording was cut short, try {repair}" if repair else ""
-        cause = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
-        raise InputError(f"{path}: cannot read this bag: {cause}{advice}") from None
-
-
-def _decoder(connection: Connection, ros1: bool) -> Callable[[bytes], Any]:
-    definition = connection.msgdef
-    # Of the ROS 2 types that are read, only those of vision_msgs have changed between releases.
-    varies = ros1 or connection.msgtype.startswith("vision_msgs/")
-    if varies and definition.format == MessageDefinitionFormat.MSG and definition.data:
-        store = recorded_types(definition.data, connection.msgtype)
-    else:
-        store = jazzy_types()
-    deserialize = store.deserialize_ros1 if ros1 else store.deserialize_cdr
+def _decoder(channel: Channel) -> Callable[[bytes], Any]:
+    stores = layouts(channel)
 
     def decode(data: bytes) -> Any:
-        try:
-            return deserialize(data, connection.msgtype)
-        except Exception:  # generated code meets damaged bytes with errors of many kinds
-            return None
+        for index, store in enumerate(stores):
+            try:
+                plain = decompress("zstd", data) if data.startswith(ZSTD_MARK) else data
+                deserialize = store.deserialize_ros1 if channel.ros1 else store.deserialize_cdr
+                message = deserialize(plain, channel.type)
+            except Exception:  # generated code meets damaged bytes with errors of many kinds
+                continue
+            stores.insert(0, stores.pop(index))
+            return message
+        return None
 
     return decode
