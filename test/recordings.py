@@ -97,15 +97,19 @@ def noise(seed=0, shape=(48, 64)):
     return np.random.default_rng(seed).integers(0, 256, shape, dtype=np.uint8)
 
 
-def record(path, entries, storage="mcap", compression=None):
-    """Write (topic, message) entries 10 ms apart. A third item replaces the message's bytes."""
-    store, connections = jazzy_types(), {}
+def record(path, entries, storage="mcap", compression=None, others=None):
+    """Write (topic, message) entries 10 ms apart. A third item replaces the message's bytes.
+
+    `others` is a typestore for the types that are not standard.
+    """
+    connections = {}
     writer = Writer(path, version=8, storage_plugin=StoragePlugin[storage.upper()])
     if compression:
         writer.set_compression(*compression)
     with writer:
         for index, (topic, message, *raw) in enumerate(entries):
             kind = message.__msgtype__
+            store = jazzy_types() if kind in jazzy_types().types else others
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=store)
             data = raw[0] if raw else store.serialize_cdr(message, kind)

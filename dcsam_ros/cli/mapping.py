@@ -3,18 +3,17 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from dcsam_ros import perception
-from dcsam_ros.errors import InputError
+from dcsam_ros.errors import DcsamError, InputError
 from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.logs import Log
 from dcsam_ros.io.msgs.stamp_order import Jump, StampOrder
 from dcsam_ros.io.report.attempts import Attempts
-from dcsam_ros.perception import DepthSettings, PerceptionConfig
+from dcsam_ros.perception import DepthSettings, DetectorSettings, PerceptionConfig
 from dcsam_ros.slam import Detection, SemanticSlam
 
 _logger = logging.getLogger(__name__)
@@ -89,8 +88,7 @@ class Mapping:
 
     def _add_odometry(self, event: OdometryEvent) -> None:
         if event.after_loss:
-            with suppress(InputError):  # a pose that it refuses tells the estimator of the loss
-                self.slam.add_odometry(event.stamp, np.full((4, 4), np.nan))
+            self.slam.note_odometry_loss()
         self.slam.add_odometry(event.stamp, event.odom_T_body, event.step_covariance)
 
     def _add_detections(self, event: DetectionEvent) -> None:
@@ -116,6 +114,17 @@ class Mapping:
         if percept.detections is not None:
             found = DetectionEvent(event.stamp, percept.detections, camera)
             self.slam.add_detections(event.stamp, self.recording.add_detections(found), camera)
+
+
+def load_detector(source: Source, settings: DetectorSettings, required: bool) -> None:
+    """Give a source with single cameras its detector. Its poses are of use even without one."""
+    try:
+        source.detector = perception.Detector(settings)
+    except DcsamError as error:
+        if required:
+            raise
+        cameras = ", ".join(source.cameras)
+        source.warn_once("detector", f"{error}. {cameras} is not read, and the map will be empty")
 
 
 def map_events(

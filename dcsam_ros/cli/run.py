@@ -9,14 +9,14 @@ from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
 
+from dcsam_ros.cli.input_options import add_input, add_topics, topics_of
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.bag.topic_selection import Topics
 from dcsam_ros.io.signals import stop_signals
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input(parser)
     add = parser.add_argument
-    add("input", type=Path, metavar="INPUT", help="a log, a KITTI folder or a bag")
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add(
         "--config",
@@ -30,10 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--truth", type=Path, metavar="POSES", help="true poses (KITTI or TUM), to report errors")
     add("--map", type=Path, metavar="FILE", help="a saved map to find the robot in and extend")
     add("--localize", action="store_true", help="leave the map of --map as it is")
-    group = parser.add_argument_group("topics of a bag", "Needed only where several would fit.")
-    for name, _, rule in Topics().parameters():
-        option = "--" + name.replace("_", "-")
-        group.add_argument(option, default="", metavar="TOPIC", help=rule.description)
+    add_topics(parser)
 
 
 @contextmanager
@@ -50,7 +47,7 @@ def _collecting(enabled: bool) -> Iterator[None]:
 @_collecting(False)
 def run(args: argparse.Namespace) -> int:
     # GTSAM and SciPy load here, so that --help answers at once.
-    from dcsam_ros.cli.mapping import Mapping, map_events
+    from dcsam_ros.cli.mapping import Mapping, load_detector, map_events
     from dcsam_ros.cli.progress import with_progress
     from dcsam_ros.io.files.atomic import make_folder
     from dcsam_ros.io.logs import write_log
@@ -72,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
         config = config.updated(class_settings(config.objects, args.classes))
     saved = read_map(args.map) if args.map else None
     node = load_settings(SlamNodeSettings(), args.config, SLAM_NODE, beside=config)
-    topics = Topics(**{name: getattr(args, name) for name, _, _ in Topics().parameters()})
+    topics = topics_of(args)
     truth = TruthFile(args.truth) if args.truth else None
 
     given = {"detector.model": args.model, "detector.device": args.device}
@@ -99,10 +96,12 @@ def run(args: argparse.Namespace) -> int:
             print(*describe(summary), f"Results are in {folder}", sep="\n")
 
     with open_input(
-        args.input, topics, node.body_T_sensor(), prefer_images=bool(args.model)
+        args.input, topics, node.body_T_sensor(), bool(args.model), node.undistort
     ) as source:
-        if args.model and not source.has_images:
-            source.warn_once("model", f"{source.path} has no stereo images; --model is not used")
+        if source.cameras:
+            load_detector(source, perception.detector, bool(args.model or topics.image_topic))
+        elif args.model and not source.has_images:
+            source.warn_once("model", f"no images of {source.path} are read; --model is not used")
         if truth and source.stamps is not None:
             truth.bind(source.stamps)
         if source.has_images and (args.out / "log").resolve() == source.path.resolve():

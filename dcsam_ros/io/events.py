@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Self, TypeAlias
@@ -14,7 +14,7 @@ from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.inputs import Camera, Detection
 
 if TYPE_CHECKING:
-    from dcsam_ros.perception import StereoCamera
+    from dcsam_ros.perception import Detector, StereoCamera
 
 Vector: TypeAlias = tuple[float, ...]
 
@@ -63,6 +63,8 @@ class Source(ABC):
     up: Vector | None = None  # in the body frame, if the input says so
     length = 0  # odometry poses or stereo frames to expect
     stamps: Array | None = None  # of those, if they are known without reading on
+    cameras: Sequence[str] = ()  # topics of single cameras, whose images need a `detector`
+    detector: "Detector | None" = None  # set by the caller; without it, those images are not read
 
     def __init__(self, path: Path) -> None:
         self.path = path

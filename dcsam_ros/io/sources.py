@@ -1,8 +1,9 @@
 """Opening any input by its content."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 
@@ -55,34 +56,48 @@ def open_input(
     topics: Topics | None = None,
     body_T_sensor: Transform | None = None,
     prefer_images: bool = False,
+    undistort: str = "auto",
 ) -> Source:
     """Open a log, a KITTI folder or a bag, or a folder that holds exactly one of them.
 
-    `topics` and `body_T_sensor` (in place of TF) concern bags. `prefer_images`
-    decides for an input that has stereo images as well as odometry and detections.
+    `topics`, `body_T_sensor` (in place of TF) and `undistort` concern bags. `prefer_images`
+    decides for an input that has images as well as odometry and detections.
     """
-    path = Path(path).expanduser()
-    try:
-        kind, path = _locate(path, prefer_images)
+    kind, path = locate(path, prefer_images)
+    with _naming_the_file(path):
         # The readers of images and bags load OpenCV and rosbags, which a log does not need.
         if kind == "kitti":
             from dcsam_ros.io.kitti import KittiSource
 
             return KittiSource(path)
         if kind == "bag":
+            from dcsam_ros.io.bag.reader import Bag
             from dcsam_ros.io.bag.source import open_bag
 
-            return open_bag(path, topics or Topics(), body_T_sensor, prefer_images)
+            with ExitStack() as on_error:
+                on_error.callback((bag := Bag(path)).close)
+                source = open_bag(bag, topics or Topics(), body_T_sensor, prefer_images, undistort)
+                on_error.pop_all()
+            return source
         return LogSource(path)
+
+
+@contextmanager
+def _naming_the_file(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise InputError(f"{error.filename or path}: {error.strerror}") from None
 
 
-def _locate(path: Path, prefer_images: bool) -> tuple[str, Path]:
-    if path.is_file() and path.name == "metadata.yaml":
-        path = path.parent
-    path.stat()
-    found = list(islice(_search(path, prefer_images, _SEARCH_DEPTH), _MOST_LISTED + 1))
+def locate(path: str | Path, prefer_images: bool = False) -> tuple[str, Path]:
+    """The kind of input, as in `Source.kind`, and where it is."""
+    path = Path(path).expanduser()
+    with _naming_the_file(path):
+        if path.is_file() and path.name == "metadata.yaml":
+            path = path.parent
+        path.stat()
+        found = list(islice(_search(path, prefer_images, _SEARCH_DEPTH), _MOST_LISTED + 1))
     if len(found) == 1:
         return found[0]
     if found:
@@ -115,8 +130,11 @@ def _kind(path: Path, prefer_images: bool) -> str | None:
     if log_files:
         return "log"
     parts = [name for name in names if name.endswith((".mcap", ".db3", ".zstd"))]
-    # A recorder that was killed leaves no metadata, only parts that are named after the folder.
-    numbered = all(name.startswith(f"{path.name.lower()}_") for name in parts)
+    # A recorder that was killed leaves no metadata, only parts that are numbered from 0.
+    stem = re.sub(r"_0\..*", "", min(parts, default=""))
+    numbered = any(
+        all(name.startswith(f"{x}_") for name in parts) for x in (stem, path.name.lower())
+    )
     return "bag" if parts and ("metadata.yaml" in names or numbered) else None
 
 

@@ -33,6 +33,10 @@ class SemanticSlam(Estimator):
         if jump_filter.jumps != jumps and self.correction:
             self._publish()
 
+    def note_odometry_loss(self) -> None:
+        """The odometry has said that it is lost, so the step to its next pose is not trusted."""
+        self._jump_filter.note_loss()
+
     def _publish(self) -> None:
         super()._publish()
         if self.correction:

@@ -1,6 +1,6 @@
 """Choosing a bag's topics by their types."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
@@ -25,6 +25,13 @@ class Topics(Settings):
     right_info_topic: str = setting("", "The calibration of the right camera.")
 
 
+@dataclass(frozen=True)
+class TopicsWithImages(Topics):
+    """For a reader that can run the detector itself."""
+
+    image_topic: str = setting("", "The images to run the detector on, beside the odometry.")
+
+
 class TopicChooser:
     """Picks topics from `types`, a map from each topic with messages to its type."""
 
@@ -34,32 +41,36 @@ class TopicChooser:
     def of_type(self, types: Sequence[str]) -> list[str]:
         return sorted(topic for topic, kind in self._types.items() if kind in types)
 
-    def named(self, role: str, types: Sequence[str]) -> str | None:
-        """The topic that the user gave for a role, which must be in the bag."""
-        name = getattr(self._wanted, role)
-        options = self.of_type(types)
-        found = [topic for topic in options if topic.lstrip("/") == name.lstrip("/")]
-        if name and not found:
-            there = f"there are: {', '.join(options)}" if options else "there is none"
-            kind = types[0].rpartition("/")[2]
-            raise self.error(f"{_option(role)} {name}: no such {kind} topic; {there}")
-        return found[0] if name else None
+    def names(self, role: str) -> list[str]:
+        """What the user gave for a role. Commas or spaces separate several."""
+        return str(getattr(self._wanted, role, "")).replace(",", " ").split()
 
-    def choose(
-        self, role: str, types: Sequence[str], *preferences: Callable[[str], object]
-    ) -> str | None:
-        """The topic for a role, or None. Each preference narrows the choice, if any meets it."""
-        if name := self.named(role, types):
-            return name
-        options = self.of_type(types)
-        for preferred in preferences:
-            options = list(filter(preferred, options)) or options
-        return self.only(role, options)
+    def all_named(self, role: str, types: Sequence[str]) -> list[str]:
+        """The topics that the user gave for a role, which must be in the bag."""
+        options = {topic.lstrip("/"): topic for topic in self.of_type(types)}
+        for name in self.names(role):
+            if name.lstrip("/") not in options:
+                there = f"there are: {', '.join(options.values())}" if options else "there is none"
+                kind = types[0].rpartition("/")[2]
+                raise self.error(f"{option(role)} {name}: no such {kind} topic; {there}")
+        return list(dict.fromkeys(options[name.lstrip("/")] for name in self.names(role)))
+
+    def named(self, role: str, types: Sequence[str]) -> str | None:
+        return self.only(role, self.all_named(role, types))
+
+    def choose(self, role: str, types: Sequence[str]) -> str | None:
+        return self.named(role, types) or self.only(role, self.of_type(types))
+
+    @staticmethod
+    def nearest(options: Sequence[str], to: str) -> list[str]:
+        """Those whose namespace is nearest to a topic's."""
+        best = max((closeness(topic, to) for topic in options), default=0)
+        return [topic for topic in options if closeness(topic, to) == best]
 
     def only(self, role: str, options: Sequence[str]) -> str | None:
         if len(options) > 1:
             listed = ", ".join(options)
-            raise self.error(f"several topics fit: {listed}; choose one with {_option(role)}")
+            raise self.error(f"several topics fit: {listed}; choose one with {option(role)}")
         return options[0] if options else None
 
     def stereo_pair(self, pictures: Sequence[str]) -> tuple[str, str] | None:
@@ -80,18 +91,13 @@ class TopicChooser:
             return chosen, pairs[chosen]
         if left or right:
             missing = "right_topic" if left else "left_topic"
-            raise self.error(f"name the other camera too, with {_option(missing)}")
+            raise self.error(f"name the other camera too, with {option(missing)}")
         return None
 
-    def calibration(self, role: str, image: str, *preferences: Callable[[str], object]) -> str:
+    def calibration(self, role: str, image: str) -> str:
         """The CameraInfo topic that is in the namespace nearest to this one."""
-
-        def closeness(topic: str) -> int:
-            levels = zip(topic.split("/")[:-1], image.split("/"), strict=False)
-            return len(list(takewhile(lambda names: names[0] == names[1], levels)))
-
-        best = max(map(closeness, self.of_type(CAMERA_INFO)), default=0)
-        found = self.choose(role, CAMERA_INFO, *preferences, lambda t: closeness(t) == best)
+        found = self.named(role, CAMERA_INFO)
+        found = found or self.only(role, self.nearest(self.of_type(CAMERA_INFO), image))
         if found is None:
             raise self.error(f"{image} needs a CameraInfo topic, and there is none")
         return found
@@ -100,5 +106,11 @@ class TopicChooser:
         return InputError(f"{self._bag}: {cause}")
 
 
-def _option(role: str) -> str:
+def closeness(topic: str, other: str) -> int:
+    """How many levels of its namespace a topic shares with another."""
+    levels = zip(topic.split("/")[:-1], other.split("/"), strict=False)
+    return len(list(takewhile(lambda names: names[0] == names[1], levels)))
+
+
+def option(role: str) -> str:
     return f"--{role.replace('_', '-')}"
