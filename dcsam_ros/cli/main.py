@@ -13,6 +13,7 @@ from dcsam_ros.errors import one_line
 
 # Each is a module here with `add_arguments(parser)` and `run(args)`, loaded only when it is chosen.
 COMMANDS = {
+    "check": "Say what a log or a bag holds, what is wrong with it, and what to run next.",
     "run": "Map a log, a KITTI folder or a bag, without ROS.",
     "simulate": "Write a log of a simulated town or room.",
     "objects": "List the objects of a saved map, by class and place.",

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from pathlib import Path
 
+from dcsam_ros.cli.tables import aligned
 from dcsam_ros.io.maps import MAP_FILE, read_map
 from dcsam_ros.io.report.landmark_table import write_landmarks
 from dcsam_ros.slam import Landmark
@@ -31,10 +32,7 @@ def run(args: argparse.Namespace) -> None:
         print(f"Nothing fits. The map holds {held}.")
         return
     rows = [_describe(one, args.near) for one in found]
-    rows.insert(0, {name: name for name in rows[0]})
-    widths = {name: max(len(row[name]) for row in rows) for name in rows[0]}
-    for row in rows:
-        print(*(cell.rjust(widths[name]) for name, cell in row.items()), sep="  ")
+    print(*aligned(rows, right=rows[0].keys() - {"class", "size"}), sep="\n")
 
 
 def _describe(landmark: Landmark, near: list[float] | None) -> dict[str, str]:
