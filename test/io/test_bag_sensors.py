@@ -55,7 +55,7 @@ def test_every_detector_is_read_from_the_bags_own_definitions(tmp_path, storage,
     assert not caplog.messages
 
 
-def test_a_definition_in_idl(tmp_path):
+def test_a_definition_in_idl_and_none_at_all(tmp_path, caplog):
     def idl(name, fields, package="depthai_ros_msgs"):
         fields = fields.replace("own::", f"{package}::msg::")
         body = f"module {package} {{ module msg {{ struct {name} {{ {fields} }}; }}; }};"
@@ -80,7 +80,8 @@ def test_a_definition_in_idl(tmp_path):
         assert on_body(events_of(bag)[0]) == pytest.approx([3, 1, 2])
         database.executescript("DROP TABLE message_definitions")
     with pytest.raises(InputError, match=r"no definition of depthai.* 1 messages on /oak cannot"):
-        open_input(bag)
+        open_input(bag, Topics(detections_topic="/oak"))
+    assert not events_of(bag) and "1 messages on /oak cannot be read" in caplog.text
 
 
 def test_one_detectors_stages_count_once(tmp_path, caplog):
@@ -112,6 +113,13 @@ def test_each_camera_has_its_own_calibration_and_depth(tmp_path, namespaces):
     first, second = events_of(record(tmp_path, ODOMETRY + entries))
     assert [(e.camera.fx, e.depth[0, 0]) for e in (first, second)] == [(100, 3), (200, 7)]
     assert first.sensor != second.sensor
+
+
+def test_depth_in_another_frame_is_not_used_and_says_so(tmp_path, caplog):
+    entries = [("/camera_info", make.camera_info()), ("/depth", depth(3, "infrared"))]
+    entries.append(("/boxes", make.boxes(1.0, [make.box()])))
+    assert events_of(record(tmp_path, ODOMETRY + entries))[0].depth is None
+    assert "/depth is in the frame 'infrared' and the boxes are in 'camera'" in caplog.text
 
 
 def test_a_camera_that_starts_late_gets_its_own_calibration(tmp_path):
@@ -222,6 +230,7 @@ def test_each_single_camera_is_chosen_once_among_its_image_topics(tmp_path):
     for topic in ("/front/image_raw", "/front/image_rect", "/yolo/dbg_rect"):
         entries.append((topic, make.image(make.noise())))
     entries.append(("/plot", make.image(make.noise(), frame="map")))
-    with open_input(record(tmp_path, entries)) as source:
-        assert source.cameras == ["/front/image_rect", "/rear/image"]
+    entries += [(f"/front/{side}_rect", make.image(make.noise())) for side in ("left", "right")]
+    with open_input(record(tmp_path, entries), Topics(odom_topic="/odom")) as source:
+        assert source.cameras == ["/front/left_rect", "/rear/image"]
         assert source.uses["/front/depth"] == "depth"

@@ -2,30 +2,25 @@
 
 import math
 import re
-from collections import defaultdict, deque
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from dcsam_ros import perception
 from dcsam_ros.arrays import Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.bag.base_source import BagSource
 from dcsam_ros.io.bag.odometry_reader import TF_SAMPLE, OdometryReader, OdometryTopic
 from dcsam_ros.io.bag.reader import Bag
+from dcsam_ros.io.bag.recorded_order import RecordedOrder
+from dcsam_ros.io.bag.sensor_reader import SensorReader
 from dcsam_ros.io.bag.sensors import Sensor
 from dcsam_ros.io.bag.topic_selection import TopicChooser
-from dcsam_ros.io.bag.writer import new_message
 from dcsam_ros.io.events import Event
-from dcsam_ros.io.msgs import encode
 from dcsam_ros.io.msgs.decode import seconds
-from dcsam_ros.io.msgs.detection_stream import PATIENCE_SECONDS, DetectionStream
-from dcsam_ros.io.msgs.detectors import ADAPTERS, detection_frame, entries
-from dcsam_ros.io.msgs.images import decode_image
+from dcsam_ros.io.msgs.detection_stream import DetectionStream
+from dcsam_ros.io.msgs.detectors import ADAPTERS, entries
 from dcsam_ros.io.msgs.robot_frames import RobotFrames
-from dcsam_ros.io.msgs.tf_tree import frame_name
+from dcsam_ros.io.msgs.tf_tree import unjoined_warning
 from dcsam_ros.io.msgs.types import CAMERA_INFO, TRANSFORMS
 
 
@@ -65,18 +60,27 @@ class OdometryBag(BagSource):
             self.uses |= dict.fromkeys(sensor.infos, "calibration")
             self.uses |= dict.fromkeys(sensor.depth_topics, "depth")
             self.uses[sensor.topic] = "images" if sensor.is_camera else "detections"
-        unjoined = {frame for sensor in sensors for frame in sensor.frames if frame}
-        for _, _, message in islice(bag.messages(self._moving), TF_SAMPLE):
-            unjoined = {frame for frame in unjoined if self._tree.lookup(body, frame) is None}
-            if not unjoined or mounting is not None:
-                break
+        if mounting is None:
+            self._read_mountings(body)
+
+    def _read_mountings(self, body: str) -> None:
+        """A mounting on /tf may be recorded after the first detections that need it."""
+
+        def unjoined(sensor: Sensor) -> list[str]:
+            return [x for x in sensor.frames if x and self._tree.lookup(body, x) is None]
+
+        for _, _, message in islice(self._bag.messages(self._moving), TF_SAMPLE):
+            if not any(map(unjoined, self._sensors)):
+                return
             if message is not None:
                 self._tree.add(message)
+        for camera in (one for one in self._sensors if one.is_camera and unjoined(one)):
+            self.warn_once("mounting", unjoined_warning(body, camera.frames[0]))
 
     def __iter__(self) -> Iterator[Event]:
-        frames, order = RobotFrames(self._tree, self.warn_once), _RecordedOrder()
+        frames, order = RobotFrames(self._tree, self.warn_once), RecordedOrder()
         inputs = {
-            sensor.topic: _Input(sensor, self._stream(sensor, frames), self.detector)
+            sensor.topic: SensorReader(sensor, self._stream(sensor, frames), self.detector)
             for sensor in self._sensors
             if self.detector or not sensor.is_camera
         }
@@ -101,9 +105,12 @@ class OdometryBag(BagSource):
             elif topic in inputs:
                 if self._add_detections(inputs[topic], message, time):
                     order.reserve(topic, seconds(message), time)
-            elif topic not in self._moving:
+            elif topic in depths:
                 for one in inputs.values():
-                    one.offer(topic, message, is_depth=topic in depths)
+                    one.offer_depth(topic, message)
+            elif topic in self._info_topics:
+                for one in inputs.values():
+                    one.offer_info(message)
             yield from release(time)
         yield from release(math.inf)
 
@@ -120,7 +127,7 @@ class OdometryBag(BagSource):
         stream.expects_depth, stream.image_topics = bool(sensor.depth_topics), sensor.image_topics
         return stream
 
-    def _add_detections(self, source: "_Input", message: Any, time: float) -> bool:
+    def _add_detections(self, source: SensorReader, message: Any, time: float) -> bool:
         place, reason = f"{source.sensor.topic} at {seconds(message):.3f} s", "unreadable image"
         try:
             if source.sensor.is_camera and (message := source.detect(message)) is None:
@@ -132,73 +139,3 @@ class OdometryBag(BagSource):
             self.drop(reason, f"{place}: {error}")
             return False
         return True
-
-
-class _Input:
-    """One sensor while the bag is read."""
-
-    def __init__(
-        self, sensor: Sensor, stream: DetectionStream, detector: "perception.Detector | None"
-    ) -> None:
-        self.sensor, self.stream, self._detector = sensor, stream, detector
-        self._schedule = perception.DetectionSchedule(detector.settings.rate) if detector else None
-        self._frames = set(sensor.frames)
-        self._latecomers: set[str] = set()  # cameras that began after the sample, and lack an info
-        for infos in sensor.infos.values():
-            for info in infos:
-                stream.cameras.add_info(info)
-
-    def detect(self, image: Any) -> Any:
-        """The message that a detector's node would publish, or None if it would skip the image."""
-        if not (self._detector and self._schedule and self._schedule.due(seconds(image))):
-            return None
-        kind, fields = encode.boxes(image.header, self._detector.detect(decode_image(image)))
-        return new_message(kind, **fields)
-
-    def add(self, message: Any, first_id: int, time: float) -> None:
-        if (frame := detection_frame(message)) not in self._frames:
-            self._frames.add(frame)
-            self._latecomers.add(frame)
-        self.stream.add(message, first_id, time)
-
-    def offer(self, topic: str, message: Any, is_depth: bool) -> None:
-        """Take a depth image or a CameraInfo, if it is wanted."""
-        with suppress(InputError):  # the boxes that needed it are reported
-            if topic in self.sensor.depth_topics:
-                self.stream.cameras.add_depth(message)
-            elif (
-                not is_depth and (frame := frame_name(message.header.frame_id)) in self._latecomers
-            ):
-                self.stream.cameras.add_info(message)
-                self._latecomers.remove(frame)
-
-
-@dataclass
-class _Slot:
-    stamp: float
-    arrival: float
-    event: Event | None = None
-
-
-class _RecordedOrder:
-    """Holds events back behind detections that wait for TF or depth, which would else be late."""
-
-    def __init__(self) -> None:
-        self._line: deque[_Slot] = deque()
-        self._unfilled: dict[str, deque[_Slot]] = defaultdict(deque)
-
-    def reserve(self, topic: str, stamp: float, arrival: float) -> None:
-        self._line.append(slot := _Slot(stamp, arrival))
-        self._unfilled[topic].append(slot)
-
-    def fill(self, topic: str, event: Event) -> None:
-        """A topic's events come in order, so the slots before this one's were dropped."""
-        while (slot := self._unfilled[topic].popleft()).stamp != event.stamp:
-            slot.arrival = -math.inf
-        slot.event = event
-
-    def ready(self, now: float) -> Iterator[Event]:
-        line = self._line
-        while line and (line[0].event or now - line[0].arrival > PATIENCE_SECONDS):
-            if event := line.popleft().event:
-                yield event

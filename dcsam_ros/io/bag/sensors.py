@@ -9,7 +9,7 @@ from typing import Any
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.bag.reader import Bag
 from dcsam_ros.io.bag.repeats import repeated_topics, sample_detections
-from dcsam_ros.io.bag.topic_selection import TopicChooser, closeness
+from dcsam_ros.io.bag.topic_selection import TopicChooser, closeness, stereo_pairs
 from dcsam_ros.io.msgs.decode import decode_camera
 from dcsam_ros.io.msgs.detectors import ADAPTERS, detection_frame
 from dcsam_ros.io.msgs.images import is_depth
@@ -37,9 +37,9 @@ class SensorFinder:
     def __init__(self, bag: Bag, chooser: TopicChooser) -> None:
         self._bag, self._chooser = bag, chooser
         # A recording of a live run also holds the map, which has the type of 3D detections.
-        self.detection_topics = [
-            topic for topic in chooser.of_type(list(ADAPTERS)) if not topic.endswith("/landmarks")
-        ]
+        typed = [t for t in chooser.of_type(list(ADAPTERS)) if not t.endswith("/landmarks")]
+        self.detection_topics = list(filter(bag.is_defined, typed))
+        self._undefined = [topic for topic in typed if topic not in self.detection_topics]
         self._images: dict[str, Any] = {}
         for topic in chooser.of_type(IMAGES):
             with suppress(InputError):  # an error only if the topic is asked for
@@ -48,9 +48,12 @@ class SensorFinder:
 
     def detectors(self) -> list[Sensor]:
         named = self._chooser.all_named("detections_topic", list(ADAPTERS))
-        topics = [
-            topic for topic in named or self.detection_topics if self._is_defined(topic, named)
-        ]
+        for topic in self._undefined:
+            if topic in named:
+                raise self._undefined_error(topic)
+            if not named:
+                _logger.warning("%s", self._undefined_error(topic))
+        topics = named or list(self.detection_topics)
         if len(topics) > 1 and not named:
             for topic, original in repeated_topics(self._bag, topics).items():
                 topics.remove(topic)
@@ -87,18 +90,12 @@ class SensorFinder:
         messages = [self._bag.first(topic), *self._bag.sample(topic, _SAMPLE)]
         return sorted(set(map(detection_frame, messages)) - {""}) or [""]
 
-    def _is_defined(self, topic: str, named: list[str]) -> bool:
-        if self._bag.is_defined(topic):
-            return True
-        error = self._chooser.error(
+    def _undefined_error(self, topic: str) -> InputError:
+        return self._chooser.error(
             f"it has no definition of {self._bag.types[topic]}, so the {self._bag.counts[topic]} "
             f"messages on {topic} cannot be read; with that package sourced, `ros2 bag convert` "
             "to MCAP adds it"
         )
-        if named or not any(map(self._bag.is_defined, self.detection_topics)):
-            raise error
-        _logger.warning("%s", error)
-        return False
 
     def _calibrated_pictures(self) -> list[str]:
         def merit(topic: str) -> tuple[int, bool, int]:
@@ -106,7 +103,14 @@ class SensorFinder:
             near = max((closeness(info, topic) for info in infos), default=0)
             return near, "rect" in topic, self._bag.counts[topic]
 
-        best = {self._frame(topic): topic for topic in sorted(self.pictures, key=merit)}
+        # A stereo camera's right images often name the left frame, but are not taken from there.
+        rights = {
+            right
+            for left, right in stereo_pairs(self.pictures).items()
+            if self._frame(left) == self._frame(right)
+        }
+        pictures = [topic for topic in self.pictures if topic not in rights]
+        best = {self._frame(topic): topic for topic in sorted(pictures, key=merit)}
         calibrated = {frame for frames in self._infos.values() for frame in frames}
         return sorted(
             [topic for frame, topic in best.items() if frame in calibrated] or best.values()
@@ -152,6 +156,9 @@ class SensorFinder:
             return named[0]
         depths = named or [topic for topic in self._images if topic not in self.pictures]
         fitting = [topic for topic in depths if self._frame(topic) == frame]
+        if depths and not fitting and alone:
+            text = "%s is in the frame '%s' and the boxes are in '%s', so that depth is not used"
+            _logger.warning(text, depths[0], self._frame(depths[0]), frame)
         return self._chooser.only("depth_topic", self._chooser.nearest(fitting, info_topic))
 
     def _frame(self, topic: str) -> str:

@@ -78,12 +78,7 @@ class TopicChooser:
         left, right = self.named("left_topic", IMAGES), self.named("right_topic", IMAGES)
         if left and right:
             return left, right
-        pairs = {
-            topic: topic.replace(one, other)
-            for topic in pictures
-            for one, other in _SIDES
-            if one in topic and topic.replace(one, other) in pictures
-        }
+        pairs = stereo_pairs(pictures)
         fitting = [
             one for one, other in pairs.items() if left in (None, one) and right in (None, other)
         ]
@@ -104,6 +99,16 @@ class TopicChooser:
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self._bag}: {cause}")
+
+
+def stereo_pairs(pictures: Sequence[str]) -> dict[str, str]:
+    """The right topic of each left one, by their names."""
+    return {
+        topic: topic.replace(one, other)
+        for topic in pictures
+        for one, other in _SIDES
+        if one in topic and topic.replace(one, other) in pictures
+    }
 
 
 def closeness(topic: str, other: str) -> int:

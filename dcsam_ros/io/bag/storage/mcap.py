@@ -151,7 +151,7 @@ def _unpacked(chunk: bytes) -> list[tuple[int, bytes]]:
     fields = BytesIO(chunk)
     size, checksum = _take(fields, "<16xQI")
     data = decompress(_prefixed(fields).decode(), fields.read(*_take(fields, "<Q")))
-    if len(data) != size or checksum not in (0, zlib.crc32(data)):
+    if len(data) != size or (checksum and checksum != zlib.crc32(data)):
         raise ValueError("a chunk is damaged")
     return [(opcode, body) for opcode, body, _ in _records(BytesIO(data), 0, size)]
 
