@@ -46,6 +46,7 @@ def along_x(places):
         (",t|0,1700000000000|1,1700000000100|2,1700000000200", EPOCH),
         (",0|0,5.0|1,5.1|2,5.2", 5),
         (";t|7;5,0|8;5,1|9;5,2", 5),
+        (",t|-,s|0,5.0|1,5.1|2,5.2", 5),
         ("0 5.0|1 5.1|2 5.2", 5),
         ("# time [ms]|5000|5100|5200", 5),
         ("t_ns|0|100000000|200000000", 0),
@@ -59,7 +60,11 @@ def test_times_in_any_clear_unit_and_beside_an_index(tmp_path, text, start):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("0|100|200", "100 apart; .* names their unit"), ("0,5|1,6|2,7", "or has a decimal comma")],
+    [
+        ("0|100|200", "100 apart; .* names their unit"),
+        ("0,5|1,6|2,7", "or has a decimal comma"),
+        ("t,|5,0|6,1|7,2", "or has a decimal comma"),
+    ],
 )
 def test_unclear_times_are_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):

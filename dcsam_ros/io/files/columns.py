@@ -27,7 +27,7 @@ def read_columns(path: str | Path, widths: Sequence[int]) -> tuple[Array, list[i
     data = [(line, text) for line, text in read_lines(path) if not is_title(split_fields(text))]
     above = read_text(path).lower().split("\n")[: data[0][0] - 1] if data else []
     headers = [names for names in map(_names, reversed(above)) if any(names)]
-    indexed = any(names[0] in _INDEX_NAMES and len(names) > 1 for names in headers[:1])
+    indexed = any(names[0] in _INDEX_NAMES and len(names) > 1 for names in headers)
     # In a single column, a comma is a decimal comma.
     single = tuple(widths) == (1,) and not indexed and not _is_numbered_pairs(path, data)
     rows, lines = read_numbers(path, (1,) if single else ())
@@ -35,7 +35,9 @@ def read_columns(path: str | Path, widths: Sequence[int]) -> tuple[Array, list[i
     fitting = [names for names in headers if len(names) == rows.shape[1]]
     names = max(fitting, key=lambda names: len(set(names)), default=[])
     counts_rows = len(rows) > 1 and np.array_equal(rows[:, 0], np.arange(len(rows)))
-    if (names and indexed) or (rows.shape[1] - 1 in widths and counts_rows):
+    if (len(names) > 1 and names[0] in _INDEX_NAMES) or (
+        rows.shape[1] - 1 in widths and counts_rows
+    ):
         return rows[:, 1:], lines, names[1:]
     return rows, lines, names
 
@@ -49,11 +51,12 @@ def _names(line: str) -> list[str]:
 
 def _is_numbered_pairs(path: str | Path, data: list[tuple[int, str]]) -> bool:
     pairs = [split_fields(text) for _, text in data]
-    if len(pairs) < 3 or any(len(p) != 2 or p[0] != str(row) for row, p in enumerate(pairs)):
+    if len(pairs) < 3 or any(len(pair) != 2 for pair in pairs):
         return False
+    numbers, sides = list(map(str, range(len(pairs)))), list(map(list, zip(*pairs, strict=True)))
     if not all(re.fullmatch(r"\d+,\d+", text) for _, text in data):
-        return True
-    if (np.diff([int(second) for _, second in pairs]) <= 0).any():
-        return False
-    cause = f"{data[1][1]!r} is a row number and a time, or has a decimal comma; add a header"
-    raise line_error(path, data[1][0], f"{cause} such as 'index,t', or use decimal points")
+        return sides[0] == numbers
+    if numbers in sides and all((np.diff(list(map(float, side))) > 0).all() for side in sides):
+        cause = f"{data[1][1]!r} is a row number and a time, or has a decimal comma"
+        raise line_error(path, data[1][0], f"{cause}; keep one column, with decimal points")
+    return False
