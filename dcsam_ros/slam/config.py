@@ -60,6 +60,9 @@ class OdometryConfig(Settings):
         low=-1.0,
         high=1.0,
     )
+    planar: bool = setting(
+        False, "Correct only x, y and yaw, and believe the rest. The body's z must be up."
+    )
     rotation_jitter: float = setting(
         0.0, "Further noise of a step's turn, as a share of its change from the step before."
     )

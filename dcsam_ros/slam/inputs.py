@@ -68,7 +68,10 @@ class Camera:
     height: int = 0
 
     def __post_init__(self) -> None:
-        if not all(0 < value < math.inf for value in (self.fx, self.fy, self.cx, self.cy)):
+        # A cropped image may lie beside the principal point, but then its size must be known.
+        low = -math.inf if self.width and self.height else 0.0
+        has_centre = all(low < value < math.inf for value in (self.cx, self.cy))
+        if not (has_centre and 0 < self.fx < math.inf and 0 < self.fy < math.inf):
             raise InputError(
                 "the camera needs a positive focal length and principal point, not "
                 f"fx={self.fx:g} fy={self.fy:g} cx={self.cx:g} cy={self.cy:g}"

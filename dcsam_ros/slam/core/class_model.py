@@ -18,7 +18,8 @@ COCO_NAMES = (  # noqa: SIM905
     "potted plant,bed,dining table,toilet,tv,laptop,mouse,remote,keyboard,cell phone,microwave,"
     "oven,toaster,sink,refrigerator,book,clock,vase,scissors,teddy bear,hair drier,toothbrush"
 ).split(",")
-LIVING = frozenset({"person", "pedestrian", "cyclist", *COCO_NAMES[14:24]})  # bird to giraffe
+_ANIMALS = "animal", *COCO_NAMES[14:24]  # bird to giraffe
+LIVING = frozenset({"person", "pedestrian", "cyclist", *_ANIMALS})
 # Rough guesses in metres, for boxes whose class has been given no height.
 _USUAL_HEIGHTS = {
     0.04: "fork,knife,spoon,mouse,remote,frisbee,donut,hot dog,carrot",

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import mul
 
 import gtsam
 import numpy as np
@@ -16,13 +17,19 @@ SCALE = 4
 LOCAL_BIAS = slice(SCALE, BIAS_SIZE)
 # Keeps a step with no motion from becoming a hard constraint.
 MIN_SIGMA = 1e-4
+_IN_PLANE, _EVERY_AXIS = (0.0, 0.0, 1.0, 1.0, 1.0, 0.0), (1.0,) * 6
+
+
+def free_axes(config: OdometryConfig) -> tuple[float, ...]:
+    """1 for each axis on which the odometry may err, rotation first."""
+    return _IN_PLANE if config.planar else _EVERY_AXIS
 
 
 def step_covariance(step: gtsam.Pose3, config: OdometryConfig) -> Array:
     """Covariance of a relative motion, rotation first. It adds up over consecutive steps."""
     angle, distance = sizes(gtsam.Pose3.Logmap(step))
     length = distance + config.turn_distance * angle
-    sigmas = config.rotation_sigma + config.translation_sigma
+    sigmas = map(mul, config.rotation_sigma + config.translation_sigma, free_axes(config))
     covariance = np.zeros((6, 6))
     covariance.flat[::7] = [sigma**2 * length + MIN_SIGMA**2 for sigma in sigmas]
     return covariance
@@ -44,7 +51,7 @@ def bias_jacobian(step: gtsam.Pose3, config: OdometryConfig) -> Array:
     jacobian[:3, 3] = config.turn_gain_sigma * motion[0]
     jacobian[3:, SCALE] = config.scale_sigma * motion[1]
     jacobian[:, SCALE + 1 :] = config.alignment_sigma * skew(motion).reshape(6, 3)
-    return jacobian
+    return jacobian * np.reshape(_IN_PLANE, (6, 1)) if config.planar else jacobian
 
 
 def odometry_factor(

@@ -12,6 +12,7 @@ import numpy as np
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import CalibrationConfig, Config
 from dcsam_ros.slam.core.geometry import sizes
+from dcsam_ros.slam.factors.odometry import free_axes
 from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
 from dcsam_ros.slam.frontend.sensor_model import Sightings
 from dcsam_ros.slam.frontend.synchronizer import InputSynchronizer, OdometrySample, Reading
@@ -39,7 +40,13 @@ class Calibrator:
 
     def configure(self, config: Config) -> None:
         self._config, noise = config.calibration, config.odometry
-        self._jitter.shares = np.repeat([noise.rotation_jitter, noise.translation_jitter], 3)
+        free = np.array(free_axes(noise))
+        self._jitter.shares = free * np.repeat([noise.rotation_jitter, noise.translation_jitter], 3)
+        if noise.planar:
+            drift, offset = free[:3] * self._config.drift, free * self._config.zero_offset
+            self._config = replace(
+                self._config, drift=tuple(drift.tolist()), zero_offset=tuple(offset.tolist())
+            )
         self._mounting = gtsam.Rot3.Expmap(np.array(self._config.mounting)).matrix()
         self.is_active |= self._config != CalibrationConfig() or bool(self._jitter.shares.any())
 

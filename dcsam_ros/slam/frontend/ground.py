@@ -27,7 +27,7 @@ class GroundPlane:
         """Take a new keyframe and the motion that led to it."""
         slope_length = Scales(config).slope_length
         self._up.add(step, slope_length)
-        if not config.odometry.slope_sigma:
+        if config.odometry.planar or not config.odometry.slope_sigma:
             return []
         self._travelled += float(np.linalg.norm(step.translation()))
         if self._travelled >= slope_length:

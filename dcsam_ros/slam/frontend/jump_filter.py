@@ -11,6 +11,7 @@ from dcsam_ros.errors import InputError
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.geometry import inverse, sizes
 from dcsam_ros.slam.core.scales import Scales
+from dcsam_ros.slam.factors.odometry import free_axes
 from dcsam_ros.slam.frontend.synchronizer import LEAP_SECONDS, OdometrySample, check_order
 from dcsam_ros.slam.inputs import checked_covariance, checked_transform
 
@@ -123,4 +124,5 @@ class OdometryJumpFilter:
     def _capped(self, covariance: Array) -> Array:
         limits = np.repeat([MAX_ANGLE_SIGMA, Scales(self.config).max_step_sigma], 3)
         shrink = limits / np.maximum(np.sqrt(covariance.diagonal()), limits)
+        shrink *= free_axes(self.config.odometry)
         return covariance * shrink * shrink[:, None]
