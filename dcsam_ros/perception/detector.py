@@ -2,7 +2,11 @@
 
 import math
 import os
+import sys
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +23,8 @@ QUIET_ENVIRONMENT = {
     "YOLO_VERBOSE": "false",
     "OPENVINO_TELEMETRY_OPTOUT": "1",
 }
+_ANALYTICS = "ultralytics.utils.events", "ultralytics.hub.utils"  # now, and in older releases
+_OPENVINO_SENDER = "openvino_telemetry"
 
 
 class Detector:
@@ -32,8 +38,9 @@ class Detector:
         if not is_local and "://" not in model:
             _check_downloadable(model)
         try:
-            self._model = ultralytics.YOLO(model)
-            self.detect(np.zeros((64, 64), np.uint8))  # exported models load on first use
+            with _without_openvino_telemetry():
+                self._model = ultralytics.YOLO(model)
+                self.detect(np.zeros((64, 64), np.uint8))  # exported models load on first use
         except ImportError as error:
             raise DcsamError(
                 f"{model}: this kind of model needs '{error.name}'; install it with pip"
@@ -90,7 +97,24 @@ def _import_ultralytics(offline: bool) -> Any:
             f"the detector needs the 'yolo' extra ({error}); "
             "run pip install '.[yolo]' in the dcsam_ros checkout"
         ) from error
+    # Its own switch for analytics is a file of the user's, and being offline forbids downloads.
+    for module in _ANALYTICS:
+        with suppress(ImportError, AttributeError):
+            import_module(module).events.enabled = False
+            break
     return ultralytics
+
+
+@contextmanager
+def _without_openvino_telemetry() -> Iterator[None]:
+    """Older releases ignore the opt-out. If it cannot import the sender, OpenVINO takes a stub."""
+    modules: dict[str, Any] = sys.modules
+    modules.setdefault(_OPENVINO_SENDER, None)
+    try:
+        yield
+    finally:
+        if modules[_OPENVINO_SENDER] is None:
+            del modules[_OPENVINO_SENDER]
 
 
 def _check_downloadable(name: str) -> None:

@@ -110,6 +110,27 @@ def test_an_unknown_device_is_named(model, monkeypatch):
         Detector(DetectorSettings(str(model), device="abacus"))
 
 
+@pytest.mark.usefixtures("model")
+def test_neither_library_is_left_able_to_report_usage(monkeypatch):
+    monkeypatch.setenv("YOLO_OFFLINE", "true")
+    from ultralytics.utils.events import events
+
+    monkeypatch.setattr(events, "enabled", True)  # as it is on a machine that is online
+    with pytest.raises(InputError, match="there is no model"):
+        Detector(DetectorSettings("absent.pt"))
+    assert not events.enabled
+
+
+def test_openvino_is_loaded_without_its_telemetry(model):
+    script = (
+        "import sys; from dcsam_ros.perception import Detector, DetectorSettings;"
+        f"Detector(DetectorSettings({str(model)!r}));"
+        "print([name in sys.modules for name in ('openvino', 'openvino_telemetry')])"
+    )
+    root = Path(__file__).parents[2]
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=root) == b"[True, False]\n"
+
+
 def test_only_the_detector_needs_the_extra():
     script = (
         "import sys; from dcsam_ros.perception import Detector; assert 'torch' not in sys.modules;"
