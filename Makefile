@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 DONE := .venv/.done
+JAZZY := .venv-jazzy
 HAS_ROS := $(shell $(PYTHON) -c "import os, rclpy; print(os.environ['ROS_DISTRO'])" 2>/dev/null)
 ifneq ($(HAS_ROS),)
 # The installation's messages were compiled against its own numpy.
@@ -20,7 +21,7 @@ ifneq ($(filter-out $(BENCHMARKS),$(ONLY)),)
 $(error ONLY takes some of: $(BENCHMARKS))
 endif
 
-.PHONY: setup demo test quick benchmarks lint format docs
+.PHONY: setup demo test test-jazzy quick benchmarks lint format docs
 
 setup: $(DONE)-ros $(DONE)-dev
 
@@ -29,6 +30,10 @@ demo: $(DONE)-ros
 
 test: setup
 	$(BIN)/python -m pytest $(ARGS)
+
+# The nodes on Jazzy's rclpy and numpy 1.26, in an environment of their own without torch.
+test-jazzy: $(JAZZY)/.done
+	PATH="$(abspath $(JAZZY))/bin:$$PATH" python -m pytest test/ros $(ARGS)
 
 # The estimator and the solver on simulated data. It needs neither ROS nor torch.
 quick: $(DONE)-quick
@@ -72,6 +77,12 @@ ifeq ($(HAS_ROS),)
 	$(INSTALL) --requirement requirements/ros.txt
 	$(BIN)/python tools/interfaces/build.py
 endif
+	@touch $@
+
+$(JAZZY)/.done: setup.py requirements/ros-jazzy.txt $(wildcard tools/interfaces/*/msg/*)
+	$(PYTHON) -m venv $(JAZZY)
+	$(JAZZY)/bin/python -m pip install --quiet --editable ".[test]" --requirement requirements/ros-jazzy.txt
+	$(JAZZY)/bin/python tools/interfaces/build.py
 	@touch $@
 
 # ultralytics brings the desktop OpenCV, which cannot load on a machine without libGL.
