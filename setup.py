@@ -46,10 +46,10 @@ setup(
     entry_points={
         "console_scripts": [
             "dcsam = dcsam_ros.cli.main:main",
-            "dcsam_node = dcsam_ros.ros.slam_node.node:main",
-            "dcsam_player = dcsam_ros.ros.player.node:main",
-            "dcsam_odometry = dcsam_ros.ros.perception.odometry_node:main",
-            "dcsam_detector = dcsam_ros.ros.perception.detector_node:main",
+            "dcsam_node = dcsam_ros.ros.programs:slam",
+            "dcsam_player = dcsam_ros.ros.programs:player",
+            "dcsam_odometry = dcsam_ros.ros.programs:odometry",
+            "dcsam_detector = dcsam_ros.ros.programs:detector",
         ]
     },
 )

@@ -197,3 +197,5 @@ def test_a_tall_region_keeps_its_sides():
     info = raw_info(width=1280, height=720, roi={"width": 600, "height": 720})
     info.p[2] = 640
     assert (decode_camera(info).width, decode_camera(info).height) == (600, 720)
+    info.roi.x_offset = 680
+    assert decode_camera(info).cx == -40

@@ -111,3 +111,17 @@ def test_an_unknown_name_lists_the_presets():
 )
 def test_under_auto_a_class_needs_no_height(saved, lines, heights):
     assert load_config(saved(section("dcsam", "config: auto", *lines))).objects.heights == heights
+
+
+def test_each_robot_takes_its_own_sections_of_a_fleets_file(tmp_path):
+    path = tmp_path / "fleet.yaml"
+    path.write_text(
+        "/**: {ros__parameters: {keyframes.interval: 2.0}}\n"
+        "/r1/dcsam: {ros__parameters: {max_detection_delay: 3.0}}\n"
+        "r2: {dcsam: {ros__parameters: {max_detection_delay: 4.0}}}\n"
+        "/r2/**: {ros__parameters: {keyframes.interval: 5.0}}\n"
+    )
+    configs = [load_config(path, namespace) for namespace in ("/r1", "/r2")]
+    assert [(c.max_detection_delay, c.keyframes.interval) for c in configs] == [(3, 2), (4, 5)]
+    with pytest.raises(ConfigError, match="sections in r1 and r2, but none in /r3"):
+        load_config(path, "/r3")

@@ -111,6 +111,32 @@ def test_a_future_stamp_costs_one_frame_and_a_pause_none(bench, clip):
     assert decode_pose(poses[2].pose.pose) == pytest.approx(step.odom_T_camera, abs=1e-6)
 
 
+def test_raw_images_are_undistorted_and_rectified_ones_under_either_name_are_not(bench, clip):
+    stereo, frames, step = clip
+    poses = bench.record(Odometry, "/odom")
+    bench.start(
+        "dcsam_odometry", {f"{side}/image_rect": f"/cam/{side}/image_raw" for side in SIDES}
+    )
+    for side, baseline in zip(SIDES, (0, stereo.baseline), strict=True):
+        info = scenes.camera_info(camera=stereo.left, baseline=baseline)
+        info.d[0] = -0.3
+        bench.send(bench.publisher(CameraInfo, f"/{side}/camera_info"), info)
+    grid, matrix = np.dstack(np.meshgrid(np.arange(600.0), np.arange(200.0))), info.k.reshape(3, 3)
+    ideal = cv2.undistortPoints(grid.reshape(-1, 1, 2), matrix, np.array(info.d), P=matrix)
+    ideal = ideal.reshape(grid.shape).astype(np.float32)
+    raw = [[cv2.remap(image, ideal, None, cv2.INTER_CUBIC) for image in pair] for pair in frames]
+
+    for lap, (name, pictures, error) in enumerate([("rect", frames, 1e-6), ("raw", raw, 0.015)], 1):
+        images = [bench.publisher(Image, f"/cam/{side}/image_{name}") for side in SIDES]
+        bench.wait(lambda images=images: all(one.get_subscription_count() for one in images))
+        bench.wait(
+            lambda name=name: f"/cam/right/image_{name} (Hz)" in bench.metrics("dcsam_odometry")
+        )
+        send_clip(bench, images, pictures, scenes.START - 10 * lap, "mono8")
+        bench.wait(lambda lap=lap: len(poses) == 3 * lap)
+        assert decode_pose(poses[-1].pose.pose) == pytest.approx(step.odom_T_camera, abs=error)
+
+
 def test_a_robots_compressed_best_effort_stereo_gives_a_flat_odometry(bench, clip):
     stereo, frames, step = clip
     poses, links = bench.record(Odometry, "/odom"), bench.record(TFMessage, "/tf")

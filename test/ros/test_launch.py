@@ -1,14 +1,20 @@
 """The launch files, under the real `launch_test` and `ros2 launch`."""
 
+import itertools
 import os
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 from nav_msgs.msg import Odometry
 from ros import checks, scenes
 from ros.harness import PATIENCE
+from std_srvs.srv import Trigger
+from tf2_msgs.msg import TFMessage
 from vision_msgs.msg import Detection3DArray
+
+from dcsam_ros.ros.msgs import conversion
 
 # The checkout's launch/ folder imports as a package, so `launch` itself proves nothing.
 pytest.importorskip("launch_ros", reason="launch comes only with a ROS installation")
@@ -77,3 +83,63 @@ def test_ctrl_c_on_a_robots_launch_writes_the_results(bench, preset):
 def test_a_launch_that_cannot_work_says_why_and_fails(run, arguments, cause):
     done = run("ros2", "launch", "dcsam_ros", *arguments.split(), "rviz:=false")
     assert done.returncode and cause in done.stdout + done.stderr
+
+
+PARENT = """
+from launch import LaunchDescription
+from launch.actions import *
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import PushRosNamespace
+
+def generate_launch_description():
+    robot = IncludeLaunchDescription("{share}/launch/robot.launch.py")
+    return LaunchDescription([
+        PushRosNamespace(LaunchConfiguration("namespace")),
+        robot,
+        DeclareLaunchArgument("map_frame", default_value="the includer's own"),
+        LogInfo(msg=LaunchConfiguration("map_frame")),
+        ExecuteProcess(cmd=["sh", "-c", "until [ -e go ]; do sleep 0.1; done; touch lived"]),
+    ])
+"""
+
+
+@pytest.fixture
+def included(bench, workspace):
+    def start(*arguments):
+        (bench.folder / "parent.launch.py").write_text(PARENT.format(share=workspace.share))
+        common = "namespace:=r1 map:=office.yaml nav2:=True rviz:=false detections:=objects"
+        command = ["ros2", "launch", "--noninteractive", "parent.launch.py", *common.split()]
+        return bench.start_command([*command, *arguments], "launch")
+
+    return start
+
+
+def test_included_beside_nav2_it_shares_the_namespace_and_the_parameter_file(bench, included):
+    (bench.folder / "nav2.yaml").write_text(
+        "amcl: {ros__parameters: {robot_model_type: omni}}\n"
+        "dcsam: {ros__parameters: {map_frame: site}}"
+    )
+    links = bench.record(TFMessage, "/r1/tf")
+    tf, launch = (
+        bench.node.create_publisher(TFMessage, "/r1/tf", 10),
+        included("params_file:=nav2.yaml"),
+    )
+    stamps = itertools.count(scenes.START, 0.125)
+
+    def corrected():
+        tf.publish(
+            conversion.transform(conversion.header(next(stamps), "odom"), "base_link", np.eye(4))
+        )
+        bench.call(Trigger, "/r1/dcsam/resume")
+        return [one for one in links if one.transforms[0].header.frame_id == "site"]
+
+    assert bench.wait(corrected)[0].transforms[0].child_frame_id == "odom"
+    assert "office.yaml is left to Nav2" in launch.output and "the includer's own" in launch.output
+
+
+@pytest.mark.parametrize("fault", ["saved_map:=none", "save_period:=often"])
+def test_a_failure_never_ends_the_includer(bench, included, fault):
+    launch = included(fault)
+    bench.wait(lambda: "[ERROR] [dcsam_ros]" in launch.output)
+    (bench.folder / "go").touch()
+    assert launch.wait() == 1 and (bench.folder / "lived").exists()

@@ -59,15 +59,19 @@ class DetectionStream:
         mounting: Transform | None = None,
         undistort: str = "auto",
     ) -> None:
-        """`drop` and `warn` take a kind and a text. `name` sets this topic's sensors apart."""
+        """`drop` and `warn` take a kind and a text. `name` is the topic's, if there are more."""
         self.cameras = Cameras(frames.tree)
-        self.info_topic = "camera_info"  # for messages
+        self.info_topic, self.depth_topic = "camera_info", "depth"  # for messages
         self.expects_depth = False
         self.image_topics: Collection[str] = ()  # those that the boxes may have been found in
         self._frames, self._drop, self._warn = frames, drop, warn
         self._name, self._mounting, self._undistort = name, mounting, undistort
         self._waiting: deque[_Message] = deque()
         self._unjoined: set[str] = set()  # frames for which TF is no longer waited for
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._waiting)
 
     def add(self, message: Any, first_id: int, now: float) -> None:
         """Take a message that arrived `now`, on any clock. Raises InputError if it is too large."""
@@ -126,9 +130,13 @@ class DetectionStream:
             self._drop("detections before any odometry", "detections before any odometry")
             return None
         sensor, detections = self._sensor_frame(message), message.detections
+        name = self._frames.sensor_name(message.frame or sensor, self._name)
         body_T_sensor = self._mounting
         if body_T_sensor is None and sensor:
             body_T_sensor = self._body_T(sensor, message.stamp)
+        elif body_T_sensor is not None and len(frames := self._frames.sensor_frames) > 1:
+            text = f"'mounting' is used for both '{frames[0]}' and '{frames[1]}'"
+            self._warn("one mounting", f"{text}; several sensors need TF instead")
         if source := self._position_frame(message):
             if (body_T_source := self._body_T(source, message.stamp)) is None:
                 text = f"detections in '{source}', which TF does not join to '{self._frames.body}'"
@@ -137,7 +145,6 @@ class DetectionStream:
             sensor_T_body = np.eye(4) if body_T_sensor is None else inverse(body_T_sensor)
             sensor_T_source = sensor_T_body @ body_T_source
             detections = [_moved(detection, sensor_T_source) for detection in detections]
-        name = "/".join(filter(None, (self._name, message.frame or sensor)))
         event = DetectionEvent(message.stamp, detections, None, body_T_sensor, sensor=name)
         return self._with_camera(event, message) if message.has_boxes else event
 
@@ -184,7 +191,7 @@ class DetectionStream:
             check_calibrated(metres := decode_depth(image), camera)
             return metres
         except InputError as error:
-            self._drop("unusable depth", f"the depth at {message.stamp:.3f} s: {error}")
+            self._drop("unusable depth", f"{self.depth_topic}: {error}")
             return None
 
 

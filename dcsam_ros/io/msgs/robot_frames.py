@@ -26,9 +26,16 @@ class RobotFrames:
         self.stamp = -np.inf  # of the last odometry
         self._odometry = TfTree()  # not every robot has it on TF
         self._rival_since: float | None = None
+        self._topics: dict[str, str] = {}  # the first to have detections in each frame
 
     def add_odometry(self, message: Any) -> None:
-        """Take a nav_msgs/Odometry. Raises InputError for one from a second source."""
+        """Take a nav_msgs/Odometry, if `admit` does."""
+        self.admit(message)
+        self.stamp = seconds(message)
+        self._odometry.add_link(self.odom, self.body, self.stamp, message.pose.pose)
+
+    def admit(self, message: Any) -> None:
+        """Note an odometry's frames. Raises InputError for one from a second source."""
         stamp, odom = seconds(message), frame_name(message.header.frame_id) or "odom"
         if not (body := frame_name(message.child_frame_id)):
             body = "base_link"
@@ -40,8 +47,19 @@ class RobotFrames:
                     f"two odometries share the topic; '{self.odom}' to '{self.body}' is used, "
                     f"and '{odom}' to '{body}' is not"
                 )
-        self.odom, self.body, self.stamp, self._rival_since = odom, body, stamp, None
-        self._odometry.add_link(odom, body, stamp, message.pose.pose)
+        self.odom, self.body, self._rival_since = odom, body, None
+
+    @property
+    def sensor_frames(self) -> list[str]:
+        return list(self._topics)
+
+    def sensor_name(self, frame: str, topic: str) -> str:
+        """A sensor goes by its frame, unless the one on another topic does so already."""
+        return (
+            frame
+            if self._topics.setdefault(frame, topic) == topic
+            else f"{topic.strip('/')}/{frame}"
+        )
 
     def is_world(self, frame: str) -> bool:
         """Whether a frame stays behind as the robot moves, as `odom` and `map` do."""

@@ -94,6 +94,13 @@ class TfTree:
         links = (frame for chain in self._chains(target, source) for frame in chain)
         return min((self._samples[f][-1][0] for f in links if f in self._moving), default=np.inf)
 
+    def covers(self, target: str, source: str, stamp: float) -> bool:
+        """Whether two frames move against each other, and this stamp lies within the record."""
+        links = [f for chain in self._chains(target, source) for f in chain if f in self._moving]
+        return bool(links) and all(
+            self._samples[f][0][0] <= stamp <= self._samples[f][-1][0] for f in links
+        )
+
     def is_stale(self, target: str, source: str, stamp: float) -> bool:
         """Whether a link that was in motion ends before this stamp."""
         for frame in (frame for chain in self._chains(target, source) for frame in chain):

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -43,17 +44,17 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in (share_folder() / "config").glob("*.yaml"))
 
 
-def load_config(name_or_file: str | Path = "kitti") -> Config:
+def load_config(name_or_file: str | Path = "kitti", namespace: str | None = None) -> Config:
     """Read a preset by its name, or any parameter file by its path.
 
     A file holds only changes: to the defaults, or to the preset that its `config` names.
     """
-    node = load_settings(SlamNodeSettings(config=""), name_or_file, SLAM_NODE, beside=Config())
+    node = load_settings(SlamNodeSettings(config=""), name_or_file, SLAM_NODE, Config(), namespace)
     if node.config and node.config.lower() not in preset_names():
         presets = ", ".join(preset_names())
         raise ConfigError(f"{name_or_file}: config must be one of {presets}, not {node.config!r}")
     base = load_config(node.config) if node.config else Config()
-    return load_settings(base, name_or_file, SLAM_NODE, beside=node)
+    return load_settings(base, name_or_file, SLAM_NODE, node, namespace)
 
 
 def load_perception(name_or_file: str | Path = "kitti") -> PerceptionConfig:
@@ -69,14 +70,25 @@ def load_perception(name_or_file: str | Path = "kitti") -> PerceptionConfig:
 
 
 def load_settings(
-    defaults: S, name_or_file: str | Path, node: str, beside: Settings | None = None
+    defaults: S,
+    name_or_file: str | Path,
+    node: str,
+    beside: Settings | None = None,
+    namespace: str | None = None,
 ) -> S:
-    """Apply one node's part of a parameter file. The names in `beside` are known, but left out."""
+    """Apply one node's part of a parameter file. The names in `beside` are known, but left out.
+
+    The node's `namespace` chooses among the sections of a file for several robots.
+    """
     path = _find(name_or_file)
     entries = _read(path)
     own = [name for name, _, _ in defaults.parameters()]
     known = own + [name for name, _, _ in (beside.parameters() if beside else ())]
-    mine = _of_node(entries, node, path)
+    mine = _of_node(entries, node, namespace, path)
+    others = {entry.node for entry in entries} - {ODOMETRY_NODE, DETECTOR_NODE}
+    if node == SLAM_NODE and others and not mine:
+        listed = ", ".join(sorted(others))
+        raise ConfigError(f"{path}: there is no section for the node '{node}', only for {listed}")
     has_others = any(entry.node not in (node, *_WILDCARDS) for entry in entries)
     for entry in mine.values():
         if entry.name in known or is_ros_parameter(entry.name):
@@ -95,6 +107,14 @@ def load_settings(
         culprit = mine.get(str(error).split()[0])
         place = f"{path}, line {culprit.line}" if culprit else path
         raise ConfigError(f"{place}: {error}") from None
+
+
+def given_values(name_or_file: str | Path, node: str, namespace: str) -> dict[str, Any]:
+    """What a file sets for a node, unchecked. It may be all about other nodes."""
+    path = _find(name_or_file)
+    return {
+        name: entry.value for name, entry in _of_node(_read(path), node, namespace, path).items()
+    }
 
 
 def changed(defaults: S, values: Mapping[str, Any]) -> S:
@@ -208,15 +228,18 @@ def _leaves(
             yield below, loader.construct_object(branch, deep=True), key.start_mark.line + 1
 
 
-def _of_node(entries: list[_Entry], node: str, path: Path) -> dict[str, _Entry]:
-    """Later entries replace earlier ones, as in ROS."""
+def _of_node(
+    entries: list[_Entry], node: str, namespace: str | None, path: Path
+) -> dict[str, _Entry]:
+    """Later entries replace earlier ones, as in ROS. A file for one robot serves any."""
     mine = [entry for entry in entries if entry.node in (node, *_WILDCARDS)]
-    namespaces = {entry.namespace for entry in mine if entry.node == node} - {"", *_WILDCARDS}
-    if len(namespaces) > 1:
-        listed = " and ".join(sorted(namespaces))
-        raise ConfigError(f"{path}: '{node}' has a section in each of {listed}; keep one")
-    others = {entry.node for entry in entries} - {ODOMETRY_NODE, DETECTOR_NODE}
-    if node == SLAM_NODE and others and not mine:
-        listed = ", ".join(sorted(others))
-        raise ConfigError(f"{path}: there is no section for the node '{node}', only for {listed}")
+    robots = {entry.namespace for entry in mine} - {"", *_WILDCARDS}
+    if len(robots) > 1:
+        listed = " and ".join(sorted(robots))
+        if namespace is None:
+            raise ConfigError(f"{path}: '{node}' has a section in each of {listed}; keep one")
+        own = {name for name in robots if fnmatchcase(namespace.strip("/"), name)}
+        mine = [entry for entry in mine if entry.namespace not in robots - own]
+        if not own:
+            raise ConfigError(f"{path}: '{node}' has sections in {listed}, but none in {namespace}")
     return {entry.name: entry for entry in mine}

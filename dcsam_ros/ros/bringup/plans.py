@@ -1,8 +1,11 @@
 """Which nodes to start, and how to wire them. For the launch files and the demo alike."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,12 +14,22 @@ import yaml
 from dcsam_ros.errors import ConfigError
 from dcsam_ros.io.bag.topic_selection import Topics
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
-from dcsam_ros.io.params.presets import DETECTOR_NODE, ODOMETRY_NODE, SLAM_NODE
-from dcsam_ros.io.sources import open_input
+from dcsam_ros.io.params.presets import DETECTOR_NODE, ODOMETRY_NODE, SLAM_NODE, given_values
 from dcsam_ros.settings import Settings, setting
-from dcsam_ros.simulation import Scenario, simulate, write_drive
 
 S = TypeVar("S", bound=Settings)
+
+_NODES = {"dcsam_node": SLAM_NODE, "dcsam_odometry": ODOMETRY_NODE, "dcsam_detector": DETECTOR_NODE}
+_SENSOR_TOPICS = (
+    "detections",
+    "detections_3d",
+    "image",
+    "camera_info",
+    "right_image",
+    "right_camera_info",
+    "depth",
+)
+_FOR_NAV2 = {"transform_tolerance": 0.5, "odometry.planar": True}
 
 
 @dataclass(frozen=True)
@@ -30,7 +43,9 @@ class Process:
         arguments = []
         for name, value in self.parameters.items():
             if value != "":
-                arguments += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
+                if isinstance(value, list) and any(type(item) is float for item in value):
+                    value = [float(x) if type(x) is int else x for x in value]  # ROS allows no mix
+                arguments += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False, default=str)}"]
         for name, topic in self.remappings.items():
             arguments += ["-r", f"{name}:={topic}"]
         return arguments
@@ -41,6 +56,12 @@ class Plan:
     processes: list[Process]
     simulated_time: bool = True
     odometry_topic: str = "odom"
+    remarks: tuple[str, ...] = ()
+    shared_remappings: dict[str, str] = field(default_factory=dict)  # RViz needs them too
+
+    @property
+    def level_frame(self) -> str:
+        return f"{self.processes[0].parameters.get('map_frame', 'map')}_level"
 
 
 @dataclass(frozen=True)
@@ -66,7 +87,8 @@ class DemoArguments(PlayArguments):
 
 @dataclass(frozen=True)
 class MapArguments(Arguments):
-    map: str = setting("", "A saved map to find the robot in and extend.")
+    saved_map: str = setting("", "A saved map to find the robot in and extend.")
+    map: str = setting("", "The same, unless it is a YAML file: that is Nav2's occupancy grid.")
     localize: bool = setting(False, "Leave the saved map as it is.")
     save_period: float = setting(
         SlamNodeSettings.save_period, "Seconds between saves of the map to `out`. 0 for never."
@@ -87,17 +109,23 @@ class KittiArguments(Topics, ModelArguments, PlayArguments):
 
 @dataclass(frozen=True)
 class RobotArguments(ModelArguments):
-    odom: str = setting("", "Your odometry's topic. Empty for stereo odometry.")
-    detections: str = setting("", "Your detector's Detection2DArray. Empty for YOLO on `image`.")
-    detections_3d: str = setting("", "Your detector's Detection3DArray, instead.")
-    image: str = setting("", "The camera's rectified image; the left one of a stereo pair.")
+    odom: str = setting("", "Your odometry's topic. Empty for stereo odometry, or with `nav2` TF.")
+    detections: str = setting("", "Your detector's topic. Empty for YOLO on `image`.")
+    detections_3d: str = setting("", "Your 3D detector's topic.")
+    image: str = setting("", "The camera's image; the left one of a stereo pair.")
     camera_info: str = setting("", "Its calibration. By default camera_info beside `image`.")
-    right_image: str = setting("", "The rectified right image of a stereo pair.")
+    right_image: str = setting("", "The right image of a stereo pair.")
     right_camera_info: str = setting("", "By default camera_info beside `right_image`.")
     depth: str = setting("", "A depth image that is registered to the camera.")
     compressed: bool = setting(False, "Read the images' `compressed` subtopics.")
     base_frame: str = setting("base_link", "The frame that stereo odometry tracks.")
-    use_sim_time: bool = setting(False, "RViz follows /clock, as for `ros2 bag play --clock`.")
+    use_sim_time: bool = setting(False, "Follow /clock, as for `ros2 bag play --clock`.")
+    namespace: str = setting("", "The nodes' namespace.")
+    params_file: str = setting("", "A parameter file, which other nodes may share.")
+    map_frame: str = setting("map", "Name of the map's frame.")
+    publish_tf: bool = setting(True, "Publish the transform from the map to the odometry's frame.")
+    start_pose: str = setting("", "Where the robot starts in the saved map, such as last.")
+    nav2: bool = setting(False, "Stand in for AMCL or slam_toolbox.")
 
 
 def parsed(defaults: S, texts: Mapping[str, str]) -> S:
@@ -127,22 +155,31 @@ def kitti(arguments: KittiArguments) -> Plan:
         _detector(arguments, {}, cameras, required=True),
     ]
     if not arguments.data:
-        return Plan(on_images)
+        return Plan(on_images, remarks=_remarks(arguments))
 
     player = {name: getattr(arguments, name) for name, _, _ in Topics().parameters()}
     player |= {"data": arguments.data, "rate": arguments.rate}
     player["prefer_images"] = bool(arguments.model)
-    with open_input(arguments.data, arguments, prefer_images=player["prefer_images"]) as source:
-        if source.has_images:
-            player["nodes"] = f"{SLAM_NODE} {ODOMETRY_NODE} {DETECTOR_NODE}"
-            return Plan([*on_images, Process("dcsam_player", player, cameras)])
-        slam["optical_axes"] = source.optical_axes
-    return Plan([_slam(arguments, slam, {}), Process("dcsam_player", player)])
+    player["undistort"] = given_values(arguments.config, SLAM_NODE, "/").get("undistort", "")
+    with _environment_kept():
+        from dcsam_ros.io.sources import open_input
+
+        with open_input(arguments.data, arguments, prefer_images=player["prefer_images"]) as source:
+            has_images, slam["optical_axes"] = source.has_images, source.optical_axes
+    if has_images:
+        player["nodes"] = f"{SLAM_NODE} {ODOMETRY_NODE} {DETECTOR_NODE}"
+        processes = [*on_images, Process("dcsam_player", player, cameras)]
+    else:
+        processes = [_slam(arguments, slam, {}), Process("dcsam_player", player)]
+    return Plan(processes, remarks=_remarks(arguments))
 
 
 def demo(arguments: DemoArguments) -> Plan:
     log = Path(arguments.out).expanduser() / "log"
-    write_drive(simulate(Scenario(seed=arguments.seed, frames=arguments.frames)), log)
+    with _environment_kept():
+        from dcsam_ros.simulation import Scenario, simulate, write_drive
+
+        write_drive(simulate(Scenario(seed=arguments.seed, frames=arguments.frames)), log)
     return kitti(
         KittiArguments(
             config=arguments.config,
@@ -155,30 +192,89 @@ def demo(arguments: DemoArguments) -> Plan:
 
 
 def robot(arguments: RobotArguments) -> Plan:
-    own_detector = arguments.detections or arguments.detections_3d
-    if not arguments.odom and not (arguments.image and arguments.right_image):
-        raise ConfigError("give odom:=TOPIC, or image:= and right_image:= for stereo odometry")
-    if not own_detector and not arguments.image:
-        raise ConfigError("give image:=TOPIC for YOLO, or detections:= or detections_3d:=")
-    cameras = _cameras(
-        arguments.image, arguments.right_image, arguments.camera_info, arguments.right_camera_info
-    )
-    inputs = {
-        name: topic
-        for name in ("odom", "detections", "detections_3d", "depth")
-        if (topic := getattr(arguments, name))
-    }
-    if "left/camera_info" in cameras:
-        inputs["camera_info"] = cameras["left/camera_info"]
-    processes = [_slam(arguments, {}, inputs)]
+    first, *further = sensors = _sensors(arguments)
+    stereo_odometry = not arguments.odom and first["image"] and first["right_image"]
+    if not (arguments.odom or stereo_odometry or arguments.nav2):
+        raise ConfigError(
+            "give odom:=TOPIC, or image:= and right_image:= for stereo odometry, "
+            "or nav2:=true for the odometry on TF"
+        )
     images = {"compressed": True} if arguments.compressed else {}
-    if not arguments.odom:
-        tracked = {"base_frame": arguments.base_frame}
-        processes.append(_odometry(arguments, images | tracked, cameras))
-    if not own_detector:
-        stereo = {"stereo": bool(arguments.right_image and not arguments.depth)}
-        processes.append(_detector(arguments, images | stereo, cameras, required=False))
-    return Plan(processes, arguments.use_sim_time, arguments.odom or "odom")
+    names = [f"sensor_{number}" for number, _ in enumerate(further, start=2)]
+    inputs, others = {"odom": arguments.odom} if arguments.odom else {}, []
+    for name, sensor in zip(["", *names], sensors, strict=True):
+        prefix = name and f"{name}/"
+        cameras = _cameras(
+            *map(sensor.__getitem__, ("image", "right_image", "camera_info", "right_camera_info"))
+        )
+        inputs |= {
+            prefix + key: sensor[key]
+            for key in ("detections", "detections_3d", "depth")
+            if sensor[key]
+        }
+        if "left/camera_info" in cameras:
+            inputs[f"{prefix}camera_info"] = cameras["left/camera_info"]
+        # With Nav2 the robot has an odometry on TF already.
+        if stereo_odometry and not name and not arguments.nav2:
+            tracked = {"base_frame": arguments.base_frame}
+            others.append(_odometry(arguments, images | tracked, cameras))
+        if not (sensor["detections"] or sensor["detections_3d"]):
+            if not sensor["image"]:
+                raise ConfigError("give image:=TOPIC for YOLO, or detections:= or detections_3d:=")
+            if name:
+                cameras |= {"__node": f"{DETECTOR_NODE}_{name}", "detections": f"{name}/detections"}
+            stereo = {"stereo": bool(sensor["right_image"] and not sensor["depth"])}
+            others.append(_detector(arguments, images | stereo, cameras, required=False))
+    own = _changed(arguments, "map_frame", "publish_tf", "start_pose") | {
+        "sensors": " ".join(names)
+    }
+    # Nav2 keeps each robot's TF in its namespace.
+    shared = {"/tf": "tf", "/tf_static": "tf_static"} if arguments.nav2 else {}
+    processes = [
+        replace(one, parameters=_layered(arguments, one), remappings=one.remappings | shared)
+        for one in (_slam(arguments, own, inputs), *others)
+    ]
+    odometry = arguments.odom or "odom"
+    return Plan(processes, arguments.use_sim_time, odometry, _remarks(arguments), shared)
+
+
+def _sensors(arguments: RobotArguments) -> list[dict[str, str]]:
+    """Commas separate the topics of several sensors; one that a sensor lacks is left empty."""
+    lists = (getattr(arguments, name).replace(" ", "").split(",") for name in _SENSOR_TOPICS)
+    return [
+        dict(zip(_SENSOR_TOPICS, row, strict=True)) for row in zip_longest(*lists, fillvalue="")
+    ]
+
+
+def _layered(arguments: RobotArguments, process: Process) -> dict[str, Any]:
+    """Launch arguments come before `params_file`, that before `config`, and that before `nav2`.
+
+    ROS would not find a section such as `dcsam` in a namespace, so the file is read here.
+    """
+    node, namespace = _NODES[process.executable], "/" + arguments.namespace.strip("/")
+    values = given_values(arguments.params_file, node, namespace) if arguments.params_file else {}
+    given = process.parameters | _changed(arguments, "use_sim_time")
+    for name, value in given.items():
+        if value != "" and (name not in values or value != getattr(RobotArguments, name, None)):
+            values[name] = value
+    if arguments.nav2 and node == SLAM_NODE:
+        chosen = given_values(values["config"], node, namespace) | values
+        needed: dict[str, Any] = _FOR_NAV2 | ({} if arguments.odom else {"tf_odometry": "odom"})
+        if chosen.get("map"):  # Nav2 cannot drive to where the robot would find itself
+            needed["start_pose"] = "last"
+        values |= {name: value for name, value in needed.items() if name not in chosen}
+    return values
+
+
+@contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Loading OpenCV points Qt at its own plugins, which would abort RViz."""
+    before = os.environ.copy()
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
 
 
 def _cameras(left: str, right: str, left_info: str = "", right_info: str = "") -> dict[str, str]:
@@ -191,12 +287,26 @@ def _cameras(left: str, right: str, left_info: str = "", right_info: str = "") -
     return topics
 
 
+def _changed(arguments: Arguments, *names: str) -> dict[str, Any]:
+    """A default is left out, so that a parameter file can set it."""
+    values = {name: getattr(arguments, name) for name in names}
+    return {name: x for name, x in values.items() if x != getattr(type(arguments), name)}
+
+
+def _is_grid(file: str) -> bool:
+    return file.lower().endswith((".yaml", ".yml"))
+
+
+def _remarks(arguments: MapArguments) -> tuple[str, ...]:
+    if arguments.saved_map or not _is_grid(arguments.map):
+        return ()
+    return (f"{arguments.map} is left to Nav2; a map of objects is given as saved_map",)
+
+
 def _slam(arguments: MapArguments, parameters: dict[str, Any], topics: dict[str, str]) -> Process:
-    common = {"config": arguments.config, "out": arguments.out}
-    for name in ("map", "localize", "save_period"):
-        # A default is left out, so that a parameter file can set it.
-        if (value := getattr(arguments, name)) != getattr(MapArguments, name):
-            common[name] = value
+    saved = arguments.saved_map or ("" if _is_grid(arguments.map) else arguments.map)
+    common = {"config": arguments.config, "out": arguments.out, "map": saved}
+    common |= _changed(arguments, "localize", "save_period")
     return Process("dcsam_node", common | parameters, topics)
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from operator import call
-from typing import Any
+from typing import Any, Protocol
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
@@ -23,6 +23,11 @@ WARNING_SECONDS = 5.0  # how long a fault keeps the status at WARN
 REPEAT_SECONDS = 30.0  # between log lines about one kind of fault
 
 
+class Heard(Protocol):
+    name: str
+    last_arrival: float
+
+
 class Monitor:
     """Owns a node's subscriptions, and reports on them in the log and on /diagnostics."""
 
@@ -35,7 +40,7 @@ class Monitor:
         self._node, self._when_idle = node, when_idle
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._inputs: dict[Input, int] = {}  # with their counts at the last report
-        self._expected: list[Sequence[Input]] = []
+        self._expected: list[Sequence[Heard]] = []
         self._faults: dict[str, tuple[float, str, bool]] = {}
         self._conditions: set[str] = set()
         self._findings: dict[str, str] = {}
@@ -50,26 +55,24 @@ class Monitor:
         topic: str,
         callback: Callable[[Any], None],
         qos: QoSProfile | int = 100,
-        transient_local: bool = False,
         wrapper: Callable[[type, bytes], object] | None = None,
+        **options: Any,
     ) -> Input:
-        """A message whose callback raises is dropped and counted.
+        """A message whose callback raises is dropped and counted. `options` are `Input`'s.
 
         With a `wrapper`, the callback gets what that makes of the serialised message.
         """
 
         def guarded(message: Any) -> None:
             with self.guard(topic):
-                message = wrapper(kind, message) if wrapper else message
+                message = wrapper(source.kind, message) if wrapper else message
                 callback(message)
             if self.progress.watched:
                 stamp = seconds(message) if hasattr(message, "header") else 0.0
                 self._when_idle(lambda: self.progress.finished(source, stamp))
 
         profile = QoSProfile(depth=qos) if isinstance(qos, int) else qos
-        source = Input(
-            self._node, kind, topic, guarded, profile, transient_local, raw=bool(wrapper)
-        )
+        source = Input(self._node, kind, topic, guarded, profile, raw=bool(wrapper), **options)
         self.progress.inputs[source] = NEVER
         self._inputs[source] = 0
         return source
@@ -84,7 +87,7 @@ class Monitor:
             text = f"{self._node.resolve_topic_name(topic)}: {one_line(error)}"
             self.drop(f"{reason} {topic}", text)
 
-    def expect(self, *alternatives: Input) -> None:
+    def expect(self, *alternatives: Heard) -> None:
         """Warn whenever all of these are silent."""
         self._expected.append(alternatives)
 
@@ -127,7 +130,10 @@ class Monitor:
 
     def _reconnect(self) -> None:
         for source in self._inputs:
-            source.follow_publishers()
+            with self.guard(source.name):
+                source.follow_publishers()
+            if source.fault:
+                self.warn(f"publisher on {source.name}", source.fault)
         self.progress.send()
 
     def _report(self) -> None:

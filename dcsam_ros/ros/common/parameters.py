@@ -63,8 +63,9 @@ class Parameters:
 def declare_from_file(node: Node, section: str, first: S, second: T) -> tuple[S, T]:
     """Declare two groups of settings that share a section of the file which `config` names."""
     given = Parameters(node)
-    first = given.declare(load_settings(first, given.config, section, beside=second))
-    second = given.declare(load_settings(second, given.config, section, beside=first))
+    namespace = node.get_namespace()
+    first = given.declare(load_settings(first, given.config, section, second, namespace))
+    second = given.declare(load_settings(second, given.config, section, first, namespace))
     given.check_rest()
     return first, second
 

@@ -2,20 +2,24 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from importlib import import_module
 from typing import Any
 
 from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
+from dcsam_ros.io.msgs.types import type_name
+
 # A subscription lags if a message has waited this long, and behind this many others.
 LAG_SECONDS, LAG_MESSAGES = 0.2, 20
+_LASTING = DurabilityPolicy.TRANSIENT_LOCAL
 
 
 def latched(depth: int = 1) -> QoSProfile:
     """A late subscriber gets the newest messages too."""
-    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    return QoSProfile(depth=depth, durability=_LASTING)
 
 
 class Input:
@@ -31,50 +35,86 @@ class Input:
         topic: str,
         callback: Callable[[Any], None],
         qos: QoSProfile,
-        transient_local: bool = False,
+        *,
         raw: bool = False,
+        transient_local: bool = False,
+        other_types: Collection[str] = (),
+        other_topic: str = "",
     ) -> None:
-        """With `transient_local`, also get what a latched publisher sent earlier."""
+        """With `transient_local`, also get what latched publishers sent earlier.
+
+        A `qos` that is latched itself never changes. Where only they are published, one of the
+        `other_types` takes the place of `kind`, and `other_topic` that of `topic`.
+        """
         self.name: str = node.resolve_topic_name(topic)
+        self.kind = kind
         self.received = 0
         self.last_arrival = time.monotonic()
         self.lagging = False
+        self.fault = ""  # why a publisher cannot be heard
         self._taken: deque[float] = deque(maxlen=LAG_MESSAGES)  # wall times
-        self._node, self._kind, self._topic, self._callback = node, kind, topic, callback
-        self._transient_local, self._raw = transient_local, raw
-        self._subscribe(self._suited(qos))
+        self._node, self._callback, self._raw = node, callback, raw
+        self._topics = {node.resolve_topic_name(one): one for one in (topic, other_topic) if one}
+        self._transient_local, self._other_types = transient_local, other_types
+        self._qos, self._is_fixed = qos, qos.durability == _LASTING
+        self._subscribe(*self._suited())
 
     @property
     def connected(self) -> bool:
         return bool(self._subscription.get_publisher_count())
 
     def follow_publishers(self) -> None:
-        """Subscribe anew if the publishers now need another quality of service."""
-        if (wanted := self._suited(self._qos)) != self._qos:
+        """Subscribe anew if the publishers now need that."""
+        if (wanted := self._suited()) != (self.name, self.kind, self._qos):
             self.close()
-            self._subscribe(wanted)
+            self._subscribe(*wanted)
 
     def close(self) -> None:
         self._node.destroy_subscription(self._subscription)
 
-    def _suited(self, current: QoSProfile) -> QoSProfile:
-        offers = [info.qos_profile for info in self._node.get_publishers_info_by_topic(self.name)]
-        if not offers:
-            return current
-        wanted = QoSProfile(depth=current.depth)
+    def _suited(self) -> tuple[str, type, QoSProfile]:
+        self.fault = ""
+        for name in self._topics:
+            if publishers := self._node.get_publishers_info_by_topic(name):
+                kind = self._suited_type(name, {one.topic_type for one in publishers})
+                offers = [
+                    one.qos_profile for one in publishers if one.topic_type == type_name(kind)
+                ]
+                return name, kind, self._suited_qos(offers) if offers else self._qos
+        return self.name, self.kind, self._qos
+
+    def _suited_type(self, topic: str, published: set[str]) -> type:
+        kind = self.kind
+        if type_name(kind) not in published and (known := published & {*self._other_types}):
+            package, _, name = min(known).split("/")
+            try:
+                kind = getattr(import_module(f"{package}.msg"), name)
+            except (ImportError, AttributeError):
+                self.fault = f"{topic} has {min(known)}; source the workspace that has {package}"
+                return kind
+        if others := ", ".join(sorted(published - {type_name(kind)})):
+            self.fault = f"{topic} has a publisher of {others}, but takes {type_name(kind)}"
+        return kind
+
+    def _suited_qos(self, offers: list[QoSProfile]) -> QoSProfile:
+        lasts = all(offer.durability == _LASTING for offer in offers)
+        if self._is_fixed:
+            if not lasts:
+                self.fault = f"a publisher on {self.name} is not transient local, and is not heard"
+            return self._qos
+        wanted = QoSProfile(depth=self._qos.depth)
         if any(offer.reliability == ReliabilityPolicy.BEST_EFFORT for offer in offers):
             wanted.reliability = ReliabilityPolicy.BEST_EFFORT
-        lasts = all(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers)
         if self._transient_local and lasts:
-            wanted.durability = DurabilityPolicy.TRANSIENT_LOCAL
+            wanted.durability = _LASTING
         return wanted
 
-    def _subscribe(self, qos: QoSProfile) -> None:
+    def _subscribe(self, name: str, kind: type, qos: QoSProfile) -> None:
         # rclpy's own warning would say that a publisher which does not match is never heard.
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
-        self._qos = qos
+        self.name, self.kind, self._qos = name, kind, qos
         self._subscription = self._node.create_subscription(
-            self._kind, self._topic, self._receive, qos, event_callbacks=quiet, raw=self._raw
+            kind, self._topics[name], self._receive, qos, event_callbacks=quiet, raw=self._raw
         )
 
     def _receive(self, message: Any, info: dict[str, Any]) -> None:

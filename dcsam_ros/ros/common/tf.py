@@ -18,41 +18,43 @@ from dcsam_ros.ros.msgs import conversion
 
 class Transforms:
     def __init__(self, node: Node, monitor: Monitor, publish: bool) -> None:
-        self.tree = TfTree()  # of what others publish
+        self.tree = TfTree()  # as other nodes see it, with this one's own link
         self._monitor = monitor
         self._publisher = node.create_publisher(TFMessage, "/tf", 100) if publish else None
         self._child = ""
+        self._rival: str | None = None  # the parent that another node gives that child
         self._sent: deque[tuple[object, ...]] = deque(maxlen=1000)
 
-    def listen(self, on_change: Callable[[], None] = lambda: None) -> None:
+    def listen(self, on_change: Callable[[list[TransformStamped]], None] = lambda _: None) -> None:
+        """`on_change` follows each message of another node, with its links unless it is static."""
+
         def receive(message: TFMessage, static: bool = False) -> None:
             # A subscription also gets what this node has published itself.
             links = message.transforms
-            if len(links) != 1 or not self._is_own(links[0]):
-                self.tree.add(message, static)
-                on_change()
+            if len(links) == 1 and self._is_own(links[0]):
+                return
+            self.tree.add(message, static)
+            if any(frame_name(link.child_frame_id) == self._child for link in links):
+                self._rival = self.tree.parent(self._child)
+            on_change([] if static else links)
 
         self._monitor.subscribe(TFMessage, "/tf", receive)
-        self._monitor.subscribe(
-            TFMessage,
-            "/tf_static",
-            lambda m: receive(m, static=True),
-            latched(100),
-            transient_local=True,
-        )
+        self._monitor.subscribe(TFMessage, "/tf_static", lambda m: receive(m, True), latched(100))
 
     def publish(self, parent: Header, child: str, parent_T_child: Transform) -> None:
         if self._publisher is None:
             return
-        self._child = child = frame_name(child)
-        if child == frame_name(parent.frame_id):
+        if (child := frame_name(child)) == frame_name(parent.frame_id):
             self._warn(f"'{child}' cannot be its own parent on /tf; rename one of the two frames")
             return
-        if other := self.tree.parent(child):
+        if child != self._child:
+            self._child, self._rival = child, self.tree.parent(child)
+        if other := self._rival:
             self._warn(f"another node on /tf already gives '{child}' the parent '{other}'; stop it")
         message = conversion.transform(parent, child, parent_T_child)
         self._sent.appendleft(_identity(message.transforms[0]))
         self._publisher.publish(message)
+        self.tree.add(message)
 
     def _is_own(self, link: TransformStamped) -> bool:
         return link.child_frame_id == self._child and _identity(link) in self._sent

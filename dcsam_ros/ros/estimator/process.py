@@ -35,6 +35,7 @@ from dcsam_ros.ros.estimator.protocol import (
     Setup,
 )
 from dcsam_ros.ros.estimator.run_writer import RunWriter
+from dcsam_ros.ros.estimator.start_pose import LastPose, start_pose
 from dcsam_ros.ros.msgs import conversion
 from dcsam_ros.slam import Health, SavedMap, SemanticMap
 from dcsam_ros.slam.estimator import Estimator
@@ -43,6 +44,7 @@ from dcsam_ros.slam.map.serialization import as_loaded
 
 TASK_SHARE = 0.1  # of the time, at most, goes into each of publishing, saving and judging
 HEALTH_SECONDS = 2.0
+POSE_SECONDS = 2.0  # between notes of where the robot is
 REPORT_SECONDS = 0.05  # between reports while there is a backlog
 
 
@@ -75,11 +77,17 @@ class EstimatorProcess(logging.Handler):
         self._drawing = _PeriodicTask(self._draw_newest, self._settings.map_period)
         self._saving = _PeriodicTask(self._save_quietly, self._settings.save_period or math.inf)
         self._judging = _PeriodicTask(self._judge, HEALTH_SECONDS)
-        self._report, self._reported = Report(outcome=Outcome(True)), -math.inf
+        self._noting = _PeriodicTask(self._note_pose, POSE_SECONDS)
+        self._tasks = self._drawing, self._saving, self._judging, self._noting
+        self._report, self._reported = Report(), -math.inf
         self._loaded: SavedMap | None = None  # for the next run
-        if self._settings.map:
-            self._report.outcome = Outcome(True, self._load(Path(self._settings.map)))
+        loaded = self._load(Path(self._settings.map)) if self._settings.map else ""
         self._start_run()
+        if self._base and self._settings.start_pose:
+            hint, where = start_pose(self._settings, self._base)
+            self._handle(hint)
+            loaded += f"; starting {where}"
+        self._report.outcome = Outcome(True, loaded)
 
     def serve(self) -> None:
         """Answer requests until the node sends None. If the node dies first, write the run."""
@@ -92,7 +100,7 @@ class EstimatorProcess(logging.Handler):
     def _answer(self) -> None:
         self._send()
         while True:
-            task = min(self._drawing, self._saving, self._judging, key=lambda task: task.due)
+            task = min(self._tasks, key=lambda task: task.due)
             wait = task.due - time.monotonic()
             if wait <= 0:
                 self._guarded(task.run)
@@ -115,7 +123,9 @@ class EstimatorProcess(logging.Handler):
         self._sample: OdometrySample | None = None  # the run's newest
         self._origin: Transform | None = None  # lays the uncorrected odometry onto the map
         self._odometry: list[Array] = []  # a position for each correction
-        self._drawing.wanted = self._saving.wanted = self._judging.wanted = False
+        self._noted = np.zeros((4, 4))
+        for task in self._tasks:
+            task.wanted = False
         self._report.health = Health()
         if self._base:
             self._draw(as_loaded(self._base))
@@ -168,7 +178,7 @@ class EstimatorProcess(logging.Handler):
         if self._origin is None:
             self._origin = correction.world_T_odom
         self._odometry.append((self._origin @ self._sample.odom_T_body)[:3, 3])
-        self._drawing.wanted = True
+        self._drawing.wanted = self._noting.wanted = True
         self._saving.wanted = bool(self._writer.folder) and not self._settings.localize
 
     def _at_ground(self, hint: InitialPose) -> Transform:
@@ -196,10 +206,23 @@ class EstimatorProcess(logging.Handler):
         except Exception as error:
             self._report.faults.append(("save", f"the map is not saved: {one_line(error)}", True))
 
+    def _note_pose(self) -> None:
+        """A robot that stands still does not wear out its disk."""
+        correction = self._slam.correction
+        if self._base and self._sample and correction and correction.localized:
+            pose, _ = correction.locate(self._sample.odom_T_body)
+            if abs(pose - self._noted).max() > 0.01:
+                try:
+                    LastPose(self._settings.out, self._base).write(pose)
+                    self._noted = pose
+                except DcsamError as error:
+                    self._report.faults.append(("pose", f"the pose is not saved: {error}", True))
+
     def _end_run(self, request: EndRun) -> Outcome:
         outcomes = []
         if request.keep and self._sample:
             outcomes.append(self._finish_run(request))
+            self._guarded(self._note_pose)
         if outcomes or self._writer.has_saved:  # the next run must not save over this one
             self._writer.next_run()
         if request.keep:

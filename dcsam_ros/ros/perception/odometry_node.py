@@ -35,10 +35,7 @@ class OdometryNode(Node):
         if self._settings.base_frame or self._settings.publish_tf:
             self._transforms.listen()
         self._restart()
-        compressed = self._settings.compressed
-        StereoInput(
-            self, monitor, self._track, compressed=compressed, depth=5, restart=self._restart
-        )
+        StereoInput(self, monitor, self._track, self._settings, depth=5, restart=self._restart)
 
     def _restart(self) -> None:
         self._odometry: StereoOdometry | None = None
@@ -61,7 +58,7 @@ class OdometryNode(Node):
             self._odom_T_start = last @ base_T_camera
 
         started = time.perf_counter()
-        step = self._odometry.track(frame.stamp, *frame.pixels())
+        step = self._odometry.track(frame.stamp, *frame.rectified(frame.pixels()))
         adjoint = gtsam.Pose3(base_T_camera).AdjointMap()
         odom_T_base = self._odom_T_start @ step.odom_T_camera @ inverse(base_T_camera)
         event = OdometryEvent(frame.stamp, odom_T_base, adjoint @ step.covariance @ adjoint.T)

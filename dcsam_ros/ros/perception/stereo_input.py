@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from rclpy.node import Node
@@ -13,15 +12,16 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from std_msgs.msg import Header
 
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.msgs.decode import decode_camera, decode_projection, seconds
+from dcsam_ros.io.msgs.calibration import Calibration
+from dcsam_ros.io.msgs.decode import seconds
 from dcsam_ros.io.msgs.images import decode_image
 from dcsam_ros.io.msgs.stamp_order import StampOrder
 from dcsam_ros.io.msgs.time_sync import QUEUE_SIZE, SLOP_SECONDS
+from dcsam_ros.io.params.node_settings import StereoNodeSettings
 from dcsam_ros.perception import StereoCamera
 from dcsam_ros.ros.common.diagnostics import SILENCE_SECONDS, Monitor
 from dcsam_ros.ros.common.runtime import every
 from dcsam_ros.ros.common.time_sync import make_synchronizer
-from dcsam_ros.slam import Camera
 
 SIDES = ("left", "right")
 MAX_UNCALIBRATED = 10  # frames that wait for the first camera_info
@@ -33,6 +33,7 @@ class StereoFrame:
 
     messages: tuple[Image | CompressedImage, ...]
     stereo: StereoCamera | None = None  # None for a single camera
+    lenses: tuple[Calibration | None, ...] = (None, None)  # of the stereo images that are raw
 
     @property
     def header(self) -> Header:
@@ -45,6 +46,10 @@ class StereoFrame:
     def pixels(self) -> list[np.ndarray]:
         return [decode_image(message) for message in self.messages]
 
+    def rectified(self, images: list[np.ndarray]) -> list[np.ndarray]:
+        pairs = zip(self.lenses, images, strict=True)
+        return [lens.rectify(image) if lens else image for lens, image in pairs]
+
 
 class StereoInput:
     def __init__(
@@ -52,8 +57,8 @@ class StereoInput:
         node: Node,
         monitor: Monitor,
         accept: Callable[[StereoFrame], None],
+        settings: StereoNodeSettings,
         *,
-        compressed: bool,
         depth: int,
         stereo: bool = True,
         restart: Callable[[], None] = lambda: None,
@@ -62,7 +67,8 @@ class StereoInput:
         self._monitor, self._accept, self._is_stereo = monitor, accept, stereo
         self._sync = make_synchronizer()
         self._unpaired = 0
-        self._calibrations: dict[int, tuple[Camera, Any]] = {}  # with the projection
+        self._calibrations: dict[int, Calibration] = {}
+        self._undistort = settings.undistort
         self._stereo: StereoCamera | None = None
         self._uncalibrated: deque[tuple[Image, ...]] = deque()
         self._order = StampOrder[tuple[Image, ...]](
@@ -70,27 +76,35 @@ class StereoInput:
         )
         self._arrival = time.monotonic()  # of the newest frame
         every(node, 0.5, self._release)
-        self._names = []
+        self._names, self._images = [], []
         for side, name in enumerate(SIDES if stereo else SIDES[:1]):
             kind, topic = Image, f"{name}/image_rect"
-            if compressed:  # as in image_transport, a remapping of the base topic applies
-                kind, topic = CompressedImage, f"{node.resolve_topic_name(topic)}/compressed"
-            monitor.expect(monitor.subscribe(kind, topic, partial(self._on_image, side), depth))
+            # As in image_transport, a remapping of the base topic applies to its subtopics.
+            resolved = node.resolve_topic_name(topic)
+            if settings.compressed:
+                kind, topic = CompressedImage, (resolved := f"{resolved}/compressed")
+            # Converters of one data set call its rectified images by either name.
+            other = (
+                resolved.replace("/image_raw", "/image_rect") if "/image_raw" in resolved else ""
+            )
+            on_image = partial(self._on_image, side)
+            self._images.append(monitor.subscribe(kind, topic, on_image, depth, other_topic=other))
+            monitor.expect(self._images[-1])
             if stereo:
-                on_info = partial(self._on_info, side)
-                info = monitor.subscribe(CameraInfo, f"{name}/camera_info", on_info, 1, True)
+                on_info, topic = partial(self._on_info, side), f"{name}/camera_info"
+                info = monitor.subscribe(CameraInfo, topic, on_info, 1, transient_local=True)
                 self._names.append(info.name)
 
     def _on_info(self, side: int, info: CameraInfo) -> None:
-        calibration = decode_camera(info), decode_projection(info).tolist()
-        if self._stereo and calibration == self._calibrations[side]:
+        if self._stereo and self._calibrations[side].describes(info):
             return
-        self._calibrations[side], self._stereo = calibration, None
+        self._calibrations[side], self._stereo = Calibration(info), None
         if len(self._calibrations) < 2:
             return
-        (camera, left), (_, right) = self._calibrations[0], self._calibrations[1]
+        left, right = self._calibrations[0], self._calibrations[1]
         try:
-            self._stereo = StereoCamera.from_projections(left, right, camera.width, camera.height)
+            size = left.camera.width, left.camera.height
+            self._stereo = StereoCamera.from_projections(left.projection, right.projection, *size)
         except InputError as error:
             self._monitor.warn("calibration", f"{' and '.join(self._names)}: {error}", severe=True)
         while self._stereo and self._uncalibrated:
@@ -131,4 +145,14 @@ class StereoInput:
 
     def _pass_on(self, images: tuple[Image, ...]) -> None:
         with self._monitor.guard("left/image_rect"):  # a frame that waited must not fail the next
-            self._accept(StereoFrame(images, self._stereo))
+            self._accept(StereoFrame(images, self._stereo, tuple(map(self._lens, range(2)))))
+
+    def _lens(self, side: int) -> Calibration | None:
+        if not self._stereo:
+            return None
+        calibration, topic = self._calibrations[side], self._images[side].name
+        return (
+            calibration
+            if calibration.is_raw([topic], self._undistort, self._monitor.warn)
+            else None
+        )

@@ -123,6 +123,11 @@ def main() -> None:
     with running() as spinner:
         player = PlayerNode(spinner)
         settings = player.settings
-        with open_input(settings.data, settings, prefer_images=settings.prefer_images) as source:
+        with open_input(
+            settings.data,
+            settings,
+            prefer_images=settings.prefer_images,
+            undistort=settings.undistort,
+        ) as source:
             player.play(source)
         player.finish()

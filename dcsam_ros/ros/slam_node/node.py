@@ -27,8 +27,9 @@ class SlamNode(LifecycleNode):
     def __init__(self) -> None:
         super().__init__(SLAM_NODE, **NODE_OPTIONS)
         given = Parameters(self)
-        self._config = given.declare(load_config(given.config))
-        own = load_settings(SlamNodeSettings(), given.config, SLAM_NODE, beside=self._config)
+        namespace = self.get_namespace()
+        self._config = given.declare(load_config(given.config, namespace))
+        own = load_settings(SlamNodeSettings(), given.config, SLAM_NODE, self._config, namespace)
         self._settings = settings = given.declare(own)
         given.check_rest()
         self._mapping = RunController(self, self._config, settings)

@@ -3,7 +3,7 @@
 from collections import deque
 from pathlib import Path
 
-from geometry_msgs.msg import PoseWithCovarianceStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.task import Future
@@ -13,10 +13,10 @@ from tf2_msgs.msg import TFMessage
 from dcsam_ros.errors import ConfigError, InputError
 from dcsam_ros.io.events import DetectionEvent, OdometryEvent
 from dcsam_ros.io.msgs.decode import decode_odometry, decode_pose, seconds
+from dcsam_ros.io.msgs.robot_frames import RobotFrames
 from dcsam_ros.io.msgs.stamp_order import Jump, StampOrder
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.ros.common.diagnostics import Monitor
-from dcsam_ros.ros.common.runtime import every
 from dcsam_ros.ros.common.subscriptions import latched
 from dcsam_ros.ros.common.tf import Transforms
 from dcsam_ros.ros.estimator.protocol import Command, Configure, EndRun, Load, Outcome, Report, Save
@@ -24,6 +24,8 @@ from dcsam_ros.ros.msgs import conversion
 from dcsam_ros.ros.slam_node.detection_input import DetectionInput
 from dcsam_ros.ros.slam_node.estimator_client import EstimatorClient
 from dcsam_ros.ros.slam_node.initial_pose import decode_initial_pose
+from dcsam_ros.ros.slam_node.map_to_odom import MapToOdom
+from dcsam_ros.ros.slam_node.odometry_input import OdometryInput
 from dcsam_ros.ros.slam_node.pose_publisher import PosePublisher
 from dcsam_ros.slam import Config
 from dcsam_ros.slam.frontend.jump_filter import OdometryJumpFilter
@@ -41,16 +43,22 @@ class RunController:
     """
 
     def __init__(self, node: Node, config: Config, settings: SlamNodeSettings) -> None:
-        if settings.localize and not settings.map:
-            raise ConfigError("localize needs a saved map: give one with the parameter 'map'")
+        for name in "localize", "start_pose":
+            if getattr(settings, name) and not settings.map:
+                raise ConfigError(f"{name} needs a saved map: give one with the parameter 'map'")
+        if config.odometry.planar and settings.optical_axes:
+            raise ConfigError("odometry.planar needs a body with z up, but optical_axes is set")
         self._config, self._settings, self._logger = config, settings, node.get_logger()
         self._estimator = EstimatorClient(node, config, settings, self._on_report)
         self._monitor = monitor = Monitor(node, self._estimator.when_idle)
         self._transforms = Transforms(node, monitor, settings.publish_tf)
-        self._detections = DetectionInput(monitor, self._transforms.tree, settings, self._submit)
-        every(node, 0.2, self._detections.release)
+        tree = self._transforms.tree
+        self._frames = RobotFrames(tree, monitor.warn)
+        self._odometry = OdometryInput(node, monitor, tree, settings.tf_odometry, self._on_odometry)
+        self._detections = DetectionInput(node, monitor, self._frames, settings, self._submit)
+        self._link = MapToOdom(node, self._transforms, settings)
+        self._poses = PosePublisher(node, self._link, config, settings.map_frame)
         frame, map_T_level = settings.map_frame, conversion.map_T_level(settings.optical_axes)
-        self._poses = PosePublisher(node, self._transforms, config, frame)
         level = conversion.transform(Header(frame_id=frame), f"{frame}_level", map_T_level)
         node.create_publisher(TFMessage, "/tf_static", latched()).publish(level)
 
@@ -60,13 +68,14 @@ class RunController:
         self._start_run()
 
     def listen(self) -> None:
-        self._monitor.expect(self._monitor.subscribe(Odometry, "odom", self._on_odometry, 1000))
+        self._odometry.listen()
         self._monitor.subscribe(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 1)
         self._detections.listen()
-        self._transforms.listen(self._detections.release)
+        self._transforms.listen(self._on_transforms)
 
     def stop_listening(self) -> None:
         self._monitor.unsubscribe()
+        self._link.restart()
 
     def pause(self, paused: bool) -> None:
         self._detections.paused = paused
@@ -105,6 +114,7 @@ class RunController:
         self._previous_stamp: float | None = None
         self._knows_up = any(self._config.odometry.up)
         self._counts_before = self._monitor.counts.copy()
+        self._frames.restart()
         self._detections.restart()
         self._poses.restart(searching=self._has_map)
         self._monitor.set_condition(_SEARCHING, self._has_map)
@@ -116,7 +126,14 @@ class RunController:
             self._start_run()
         return future
 
+    def _on_transforms(self, links: list[TransformStamped]) -> None:
+        for link in links:
+            self._odometry.add_link(link)
+            self._link.follow(link)
+        self._detections.release()
+
     def _on_odometry(self, message: Odometry) -> None:
+        self._frames.admit(message)
         try:
             decode_pose(message.pose.pose)  # the stamp of a lost odometry must not count
         except InputError:
@@ -133,7 +150,7 @@ class RunController:
             self._estimator.submit(Configure({"odometry.up": up}))
         self._submit(sample)
         self._monitor.stamp = self._previous_stamp = event.stamp
-        self._detections.body_frame = message.child_frame_id
+        self._frames.add_odometry(message)
         self._detections.release()
 
     def _without_jumps(self, event: OdometryEvent) -> OdometrySample:

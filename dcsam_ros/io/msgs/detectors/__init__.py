@@ -11,6 +11,7 @@ from typing import Any
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.msgs.detectors import autoware, depthai, vision, yolo, zed
 from dcsam_ros.io.msgs.tf_tree import frame_name
+from dcsam_ros.io.msgs.types import type_name
 from dcsam_ros.slam.inputs import MAX_DETECTIONS, Detection
 
 
@@ -38,10 +39,7 @@ ADAPTERS = {
 
 
 def adapter_of(message: Any) -> Adapter:
-    """rosbags names a message's type in a field, and rclpy by its class."""
-    kind = type(message)
-    package = kind.__module__.partition(".")[0]
-    return ADAPTERS[getattr(message, "__msgtype__", f"{package}/msg/{kind.__name__}")]
+    return ADAPTERS[type_name(type(message))]
 
 
 def entries(message: Any) -> Sequence[Any]:
