@@ -93,10 +93,12 @@ def test_one_detectors_stages_count_once(tmp_path, caplog):
         ("/doors", make.boxes(1.0, [make.box(results=[make.result("door")])])),
     ]
     bag = record(tmp_path, ODOMETRY + entries)
-    assert [e.sensor for e in events_of(bag)] == ["yolo/detections_3d/camera", "doors/camera"]
+    car, door = (event.detections[0] for event in events_of(bag))
+    assert (*car.position, door.class_name) == (10, 1, 2, "door")
     assert "/yolo/tracking repeats the detections of /yolo/detections_3d" in caplog.text
     chosen = events_of(bag, topics=Topics(detections_topic="yolo/tracking, /doors"))
-    assert [event.sensor for event in chosen] == ["yolo/tracking/camera", "doors/camera"]
+    assert [event.sensor for event in chosen] == ["camera", "doors/camera"]
+    assert chosen[0].detections[0].position is None
 
 
 @pytest.mark.parametrize("namespaces", [("/front", "/rear"), ("", "")], ids=["own", "shared"])
@@ -189,6 +191,7 @@ def test_without_an_odometry_topic_tf_gives_the_poses(tmp_path):
     for step in range(3):
         entries += [
             ("/tf", make.transform("r1/odom", "base_link", (step, 0, 0), stamp=1 + step / 10)),
+            ("/tf", make.transform("r1/odom", "dock", (7, 0, 0), stamp=1 + step / 10)),
             ("/tf", make.transform("map", "r1/odom", (50, 0, 0), stamp=1 + step / 10)),
         ]
     found, *poses = events_of(record(tmp_path, entries), object)

@@ -36,6 +36,8 @@ def find_odometry(bag: Bag, chooser: TopicChooser) -> OdometryTopic | None:
         for link in message.transforms
         if link.header.frame_id.rpartition("/")[2] == "odom"
     }
+    # Other nodes hang frames of their own below `odom`.
+    found = {one for one in found if one.body.endswith(("base_link", "base_footprint"))} or found
     if len(found) > 1:
         links = ", ".join(sorted(f"'{one.tf_parent}' to '{one.body}'" for one in found))
         raise chooser.error(f"it has no Odometry topic, and TF has several odometries: {links}")

@@ -124,6 +124,7 @@ class OdometryBag(BagSource):
             undistort=self._undistort,
         )
         stream.info_topic = ", ".join(sensor.infos) or "any topic"
+        stream.depth_topic = ", ".join(sensor.depth_topics)
         stream.expects_depth, stream.image_topics = bool(sensor.depth_topics), sensor.image_topics
         return stream
 
