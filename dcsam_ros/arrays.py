@@ -1,11 +1,14 @@
 """The arrays that cross module borders."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+Rows: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+Table: TypeAlias = NDArray[Any]  # a structured array
 
 # A 4x4 rigid transform; `a_T_b` maps points from frame b to frame a.
 Transform: TypeAlias = Array

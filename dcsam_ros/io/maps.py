@@ -12,10 +12,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from dcsam_ros.arrays import Table
 from dcsam_ros.errors import ConfigError, InputError
 from dcsam_ros.io.files.atomic import replacing
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.factors.pose_measurement import Table
 from dcsam_ros.slam.inputs import MAX_MAGNITUDE
 from dcsam_ros.slam.map.saved_map import REFERS_TO, REQUIRED, SavedMap, known_tables
 

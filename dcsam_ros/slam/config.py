@@ -135,6 +135,12 @@ class ObjectConfig(Settings):
     max_range: float = setting(
         40.0, "Detections beyond this many metres are ignored.", positive=True
     )
+    scale_class: str = setting(
+        "car", "The class whose boxes check the odometry's scale, or `none`."
+    )
+    scale_height: float = setting(
+        1.455, "Its mean height in metres, which must be right to about 1%.", positive=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -157,8 +163,12 @@ class SightingConfig(Settings):
     height_fraction: float = setting(
         0.12, "How much heights vary within a class: an error that an object's boxes all share."
     )
+    view_fraction: float = setting(
+        0.06, "How much a box's height changes, beyond its range, as the view turns by a radian."
+    )
     box_depth: float = setting(
-        1.2, "How far an object's centre lies behind the face that its box shows, in heights."
+        1.2,
+        "How far a bulky object's centre lies behind the face that its box shows, in heights.",
     )
     shared_sigma: float = setting(
         0.25, "Metres of error that all sightings in one pass share.", positive=True

@@ -19,6 +19,7 @@ from dcsam_ros.slam.correction import Correction, first_correction
 from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
 from dcsam_ros.slam.frontend.calibrator import Calibrator, Input
 from dcsam_ros.slam.frontend.odometry_calibration import OdometryCalibration
+from dcsam_ros.slam.frontend.scale_from_heights import ScaleEvidence
 from dcsam_ros.slam.frontend.sensor_model import (
     DetectionFrame,
     DetectorOutput,
@@ -141,6 +142,9 @@ class Run:
             began = poses.keyframes[poses.first].stamp
             return observed.since(int(np.searchsorted(log.stamps, began)))
         return observed
+
+    def scale_evidence(self) -> ScaleEvidence | None:
+        return self._calibration.heights.evidence(self.config.odometry.scale_sigma)
 
     def _placed(self, world: SemanticMap, stamps: Array, odom_T_body: Array) -> Array:
         assert self.session

@@ -58,12 +58,13 @@ def test_a_saved_map_brings_the_heights_that_it_was_made_with(room, tmp_path):
     assert load_config(second / "tuned.yaml").objects.heights == (0.3,)
 
 
-def test_a_bag_of_boxes_is_mapped_with_the_usual_heights(tmp_path):
+def test_a_bag_of_boxes_is_mapped_with_heights_from_parallax(tmp_path):
     assert dcsam("simulate", "--out", tmp_path / "log", "--frames", 200, "--boxes") == 0
     assert dcsam("export", tmp_path / "log", "--out", tmp_path / "bag") == 0
     out = run(tmp_path / "bag", tmp_path / "out", "--truth", tmp_path / "log/truth/poses.txt")
     objects = load_config(out / "tuned.yaml").objects
-    assert dict(zip(objects.classes, objects.heights, strict=True)) == {"car": 1.46, "truck": 2.4}
+    heights = dict(zip(objects.classes, objects.heights, strict=True))
+    assert heights == pytest.approx({"car": 1.46, "truck": 2.4}, rel=0.2)
     parked = np.loadtxt(
         tmp_path / "log/truth/landmarks.csv", delimiter=",", skiprows=1, usecols=(-3, -2, -1)
     )

@@ -18,7 +18,7 @@ from dcsam_ros.slam.factors.ground_plane import GroundPlanePrior
 from dcsam_ros.slam.factors.marginal_prior import marginal_prior
 from dcsam_ros.slam.factors.odometry import SCALE, bias_jacobian, odometry_factor, step_covariance
 from dcsam_ros.slam.frontend.sensor_model import SensorModel
-from dcsam_ros.slam.frontend.track_filters import POSITION, SIZE, TrackFilterBank
+from dcsam_ros.slam.frontend.track_filters import HEIGHT, SHOWN, SIZE, TrackFilterBank
 from dcsam_ros.slam.marginalization.anchor_fusion import alignment
 from dcsam_ros.solver import Solver, SolverOptions
 
@@ -100,20 +100,24 @@ def test_bias_jacobian_is_a_change_of_scale_and_of_mounting():
     )
 
 
-def test_filter_jacobian_for_boxes():
-    box = Detection("car", box=(700.0, 170.0, 800.0, 240.0))
-    sightings = SensorModel(CONFIG, Counter()).sightings([box], CAMERA)
-    filters = TrackFilterBank(CONFIG)
-    filters.start(sightings)
-    filters.state[..., POSITION.stop :] = 0.5
-    filters.covariance[:] = np.eye(SIZE)
-    state, analytic = filters.state.copy(), filters.compare(sightings).cross[0, 0, 0].T
+@pytest.mark.parametrize("first", ["car", "truck", None])
+@pytest.mark.parametrize("second", ["car", None])
+def test_filter_jacobian_for_boxes_and_positions(first, second):
+    def seen(name):
+        box, position = (700.0, 170.0, 800.0, 240.0), None if name else np.array([3.0, 0.5, 16.0])
+        found = Detection(name or "car", position=position, box=box)
+        return SensorModel(CONFIG, Counter()).sightings([found], CAMERA)
+
+    filters, sightings = TrackFilterBank(CONFIG), seen(second)
+    filters.start(seen(first), [0])
+    filters.state[..., HEIGHT] = 0.5
+    state, analytic = filters.state.copy(), filters.compare(sightings).jacobian[0, 0, 0]
 
     def expected(delta):
         filters.state = state + delta
         return -filters.compare(sightings).residual[0, 0, 0]
 
-    np.testing.assert_allclose(analytic, numerical(expected, SIZE), atol=1e-6)
+    np.testing.assert_allclose(analytic, numerical(expected, SIZE)[:, SHOWN], atol=1e-6)
 
 
 def test_carried_covariance_agrees_with_sampling():
@@ -144,13 +148,14 @@ def test_a_class_is_a_name_in_any_case_or_a_coco_number(label, index):
 def test_a_box_gets_its_range_from_the_height_of_its_class():
     config = CONFIG.updated({"objects.heights": [1.5, 3.0], "sightings.box_depth": 0.0})
     counts = Counter()
-    boxes = [Detection(name, box=(650.0, 145.0, 690.0, 215.0)) for name in ("car", "truck")]
-    boxes += [
-        Detection("car", box=(0.0, 145.0, 90.0, 215.0)),
+    boxes = [
+        Detection("car", box=(650.0, 145.0, 690.0, 215.0)),
+        Detection("truck", box=(510.0, 145.0, 550.0, 215.0)),
+        Detection("car", box=(0.0, 0.0, 90.0, 360.0)),
         Detection("car", box=(9.0, 9.0, 20.0, 20.0)),
     ]
     points = SensorModel(config, counts).sightings(boxes, CAMERA).points
-    np.testing.assert_allclose(points, [[1.5, 0, 15], [3, 0, 30]])
+    np.testing.assert_allclose(points, [[1.5, 0, 15], [-3, 0, 30]])
     assert counts == {
         "detections": 4,
         "dropped: box cut by the border": 1,

@@ -8,9 +8,8 @@ and the end of a long loop, where the first few pairs fix the drift and the rest
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Rows
 from dcsam_ros.slam.core.geometry import GATE, gaussian, transposed
 from dcsam_ros.slam.core.marginal import Marginal
 
@@ -23,7 +22,7 @@ BEAM_DEPTH = 25.0  # hypotheses this far below the best log likelihood are given
 class Hypotheses:
     """Ways to match the queries, the most likely first."""
 
-    matches: NDArray[np.intp]  # H x Q: a landmark's index, or UNMATCHED
+    matches: Rows  # H x Q: a landmark's index, or UNMATCHED
     scores: Array  # log likelihood against matching nothing
     means: Array  # H x N x 3: where each hypothesis puts the landmarks
 

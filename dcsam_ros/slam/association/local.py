@@ -5,10 +5,9 @@ from collections.abc import Set
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Mask
 from dcsam_ros.slam.association.joint_compatibility import UNMATCHED, joint_compatibility_search
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
@@ -86,7 +85,7 @@ def match_nearby(
     return matches, doubtful
 
 
-def allowed(objects: list[MapObject], queries: int, object_map: ObjectMap) -> NDArray[np.bool_]:
+def allowed(objects: list[MapObject], queries: int, object_map: ObjectMap) -> Mask:
     """Which of the objects each of the first ones may be."""
     rows = []
     for query in objects[:queries]:
@@ -97,7 +96,7 @@ def allowed(objects: list[MapObject], queries: int, object_map: ObjectMap) -> ND
     return np.array(rows)
 
 
-def prior_odds(objects: list[MapObject], possible: NDArray[np.bool_], config: Config) -> Array:
+def prior_odds(objects: list[MapObject], possible: Mask, config: Config) -> Array:
     """Log odds before geometry that each of the first objects is each object, and not a new one."""
     attributes = Attributes.stack(obj.attributes for obj in objects)
     likeness = attributes[: len(possible)].log_likelihood(attributes)

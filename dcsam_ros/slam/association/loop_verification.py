@@ -128,10 +128,11 @@ class LoopVerifier:
         (new, old), noise = pair, self._objects.config.sightings
         tracks = self._objects.in_window(new)
         self._objects.activate(old)
-        on = Component(association_factor(track.id, old.id, noise) for track in tracks)
+        sigmas = {track.id: track.summary.shared_sigma(noise) for track in tracks}
+        on = Component(association_factor(id_, old.id, sigma) for id_, sigma in sigmas.items())
         # Off costs what factors that fit would cost, so only a misfit speaks against the closure.
-        normaliser = 1.5 * np.log(2 * np.pi * noise.shared_sigma**2)
-        off = Component([], len(tracks) * (normaliser + ALLOWANCE))
+        normalisers = (1.5 * np.log(2 * np.pi * sigma**2) for sigma in sigmas.values())
+        off = Component([], sum(normalisers) + len(tracks) * ALLOWANCE)
         candidate.matches[pair] = tracks, Hypothesis(on, off, switch=candidate.switch)
 
     def _report(self, candidate: LoopCandidate, estimate: Estimate) -> LoopClosure:

@@ -59,10 +59,13 @@ class MapEstimate:
 
     def all_poses(self) -> Array:
         """`world_T_body` of each keyframe, but for the newest ones if no solve has taken them."""
-        end = len(self.poses.keyframes)
-        while pose_key(end - 1) not in self.window:
-            end -= 1
-        return self.keyframe_poses(range(end))
+        return self.keyframe_poses(range(self._last_solved() + 1))
+
+    def solved_poses(self, keyframes: Iterable[int]) -> Array:
+        """The last keyframe that a solve has taken stands in for any after it."""
+        last = self._last_solved()
+        indices, rows = np.unique([min(index, last) for index in keyframes], return_inverse=True)
+        return self.keyframe_poses(indices.tolist())[rows]
 
     def pose_covariance(self) -> Array:
         """Of the newest keyframe: rotation first, in its body frame."""
@@ -139,6 +142,12 @@ class MapEstimate:
         blocks = (flat @ covariance @ flat.T).reshape(count, 3, count, 3).swapaxes(1, 2)
         blocks[np.diag_indices(count)] += own
         return Marginal(means, blocks)
+
+    def _last_solved(self) -> int:
+        last = len(self.poses.keyframes) - 1
+        while pose_key(last) not in self.window:
+            last -= 1
+        return last
 
 
 def _nearest_first(distances: Array, radius: float) -> list[int]:

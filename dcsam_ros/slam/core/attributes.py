@@ -1,15 +1,19 @@
-"""All that is known of an object besides its position. Today that is its class."""
+"""All that is known of an object besides its position, and that helps to tell it from others."""
 
+import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Rows, Table
 
 # A detector repeats its mistakes, so a track's sightings count as this many at most.
 INDEPENDENT_SIGHTINGS = 4
+# The relative sigma between two objects' apparent heights if they are one, and how often the view
+# or something in the way makes them differ by any amount.
+HEIGHT_SIGMA, ODD_HEIGHT = 0.25, 0.02
+ODD_CLASS = 0.01  # how often a detector keeps to another label for a whole pass
 
 
 @dataclass(eq=False, slots=True)
@@ -17,28 +21,44 @@ class Attributes:
     """Of one object, or of several with a row for each."""
 
     class_evidence: Array  # log likelihood of each class
+    heights: Array  # how many passes have shown a height, and the sum of its logarithms
+
+    @classmethod
+    def of_classes(cls, evidence: Array) -> "Attributes":
+        return cls(evidence, np.zeros((*evidence.shape[:-1], 2)))
 
     @classmethod
     def stack(cls, objects: Iterable["Attributes"]) -> "Attributes":
-        return cls(np.array([one.class_evidence for one in objects]))
+        rows = list(objects)
+        return cls(np.array([a.class_evidence for a in rows]), np.array([a.heights for a in rows]))
 
-    def __getitem__(self, rows: int | slice | NDArray[np.intp]) -> "Attributes":
-        return Attributes(self.class_evidence[rows])
+    def __getitem__(self, rows: int | slice | Rows) -> "Attributes":
+        return Attributes(self.class_evidence[rows], self.heights[rows])
+
+    def with_extents(self, extents: Table) -> "Attributes":
+        """With the height that these extents of one pass show."""
+        heights = np.log(extents["extent"][extents["upright"]]).tolist()
+        if not heights:
+            return self
+        return Attributes(self.class_evidence, np.array([1.0, statistics.median(heights)]))
 
     def fuse(self, other: "Attributes") -> "Attributes":
         """With independent evidence, as from another pass."""
-        return Attributes(self.class_evidence + other.class_evidence)
+        return Attributes(self.class_evidence + other.class_evidence, self.heights + other.heights)
 
-    def fuse_sighting(self, sighting: "Attributes", count: int) -> "Attributes":
-        """With a track's `count`-th sighting, which shares errors with the earlier ones."""
-        if count <= INDEPENDENT_SIGHTINGS:
-            return self.fuse(sighting)
-        change = INDEPENDENT_SIGHTINGS * sighting.class_evidence - self.class_evidence
-        return Attributes(self.class_evidence + change / count)
+    def fuse_label(self, evidence: Array, count: int) -> "Attributes":
+        """With the label of a track's `count`-th sighting, which errs like the earlier ones."""
+        if count > INDEPENDENT_SIGHTINGS:
+            evidence = (INDEPENDENT_SIGHTINGS * evidence - self.class_evidence) / count
+        return Attributes(self.class_evidence + evidence, self.heights)
 
     def log_likelihood(self, others: "Attributes") -> Array:
         """That each of these objects and each of the others are alike."""
-        return np.log(np.maximum(self.probabilities @ others.probabilities.T, 1e-12))
+        by_class = np.maximum(self.probabilities @ others.probabilities.T, ODD_CLASS)
+        (count, total), (counts, totals) = self.heights.T[..., None], others.heights.T
+        ratios = (total * counts - totals * count) / np.maximum(count * counts, 1)
+        by_height = np.maximum(np.exp(-0.5 * (ratios / HEIGHT_SIGMA) ** 2), ODD_HEIGHT)
+        return np.log(by_class * by_height)
 
     @property
     def probabilities(self) -> Array:

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Mask
 from dcsam_ros.slam.core.geometry import GATE, transposed
 
 
@@ -23,7 +22,7 @@ class Marginal:
         spread = own[:queries, None] + own - cross - transposed(cross)
         return self.means - self.means[:queries, None], spread + 1e-9 * np.eye(3)
 
-    def gated(self, possible: NDArray[np.bool_], max_sigma: float = np.inf) -> NDArray[np.bool_]:
+    def gated(self, possible: Mask, max_sigma: float = np.inf) -> Mask:
         """The possible pairs (Q x N) that a search might accept, and no wider than `max_sigma`."""
         offsets, spread = (part[possible] for part in self.pair_residuals(len(possible)))
         variances, axes = np.linalg.eigh(spread)

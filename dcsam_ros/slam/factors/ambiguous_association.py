@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from dcsam_ros.slam.config import SightingConfig
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.factors.bearing_range import association_factor
 from dcsam_ros.slam.factors.null_hypothesis import INLIER, NULL, Hypothesis
@@ -17,12 +16,12 @@ def class_prior(landmark: int, attributes: Attributes) -> DiscreteFactor:
 
 
 def ambiguous_association(
-    track: int, attributes: Attributes, owner: int, alternatives: list[int], config: SightingConfig
+    track: int, attributes: Attributes, owner: int, alternatives: list[int], sigma: float
 ) -> Hypothesis:
     """Its modes are the owner, the null hypothesis, and then each alternative."""
-    own = association_factor(track, owner, config, may_be_wrong=True)
+    own = association_factor(track, owner, sigma, may_be_wrong=True)
     assert isinstance(own, Hypothesis)
-    others = [Component(association_factor(track, id_, config)) for id_ in alternatives]
+    others = [Component(association_factor(track, id_, sigma)) for id_ in alternatives]
     mixture = Hypothesis(*own.components, *others)
     likelihood = attributes.probabilities * len(attributes.probabilities)
     for mode, id_ in [(INLIER, owner), *enumerate(alternatives, FIRST_ALTERNATIVE)]:

@@ -56,13 +56,13 @@ class Measurement:
 
 
 def association_factor(
-    track: int, landmark: int, config: SightingConfig, may_be_wrong: bool = False
+    track: int, landmark: int, sigma: float, may_be_wrong: bool = False
 ) -> RobustFactor:
     """Says that a track shows this landmark."""
     keys = track_key(track), landmark_key(landmark)
     return with_null(
         lambda noise: gtsam.BetweenFactorPoint3(*keys, np.zeros(3), noise),
-        np.full(3, config.shared_sigma),
-        ASSOCIATION_NULL_PROBABILITY if may_be_wrong and config.outlier_probability else 0.0,
+        np.full(3, sigma),
+        ASSOCIATION_NULL_PROBABILITY if may_be_wrong else 0.0,
         ASSOCIATION_NULL_WIDTH,
     )

@@ -11,10 +11,10 @@ from typing import Any, ClassVar, Self
 import gtsam
 import numpy as np
 
-from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.arrays import Array, Table, Transform
 from dcsam_ros.slam.core.geometry import skew
 from dcsam_ros.slam.core.keys import pose_key, tilt_key
-from dcsam_ros.slam.factors.pose_measurement import Columns, PoseMeasurement, Table
+from dcsam_ros.slam.factors.pose_measurement import Columns, PoseMeasurement
 
 TILT_SIGMAS = np.array([0.02, 0.02, 0.2, 0.2])  # the vehicle's, then the world's
 

@@ -7,11 +7,9 @@ from functools import cached_property
 from typing import Any, ClassVar, Self, TypeAlias
 
 import gtsam
-from numpy.typing import NDArray
 
-from dcsam_ros.arrays import Transform
+from dcsam_ros.arrays import Table, Transform
 
-Table: TypeAlias = NDArray[Any]
 Columns: TypeAlias = list[tuple[Any, ...]]  # as NumPy's structured arrays take them
 
 #: Every subclass, by the name of its table in the map file.

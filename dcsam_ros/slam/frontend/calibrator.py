@@ -86,7 +86,9 @@ class Calibrator:
         factors = config.range_scale * (1 + config.range_distortion * (1 - cosines))
         points = sightings.origin + factors[:, None] * rays @ mounting.T
         covariances = mounting @ sightings.covariances @ mounting.T
-        return replace(sightings, points=points, covariances=covariances)
+        return replace(
+            sightings, points=points, covariances=covariances, axes=mounting @ sightings.axes
+        )
 
 
 def calibrated_step(

@@ -3,13 +3,17 @@
 import numpy as np
 
 from dcsam_ros.arrays import Array
+from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.class_model import class_name
 from dcsam_ros.slam.factors.odometry import LOCAL_BIAS
+from dcsam_ros.slam.frontend.scale_from_heights import ScaleFromHeights
 from dcsam_ros.slam.frontend.track_filters import BIAS, DEPTH, SIZE, STATIC
 from dcsam_ros.slam.frontend.tracker import Track
 from dcsam_ros.slam.frontend.up_axis import UpAxisEstimator
 
 # The detector's depth error is solved for alongside, or it would pass for a scale error.
 _STATES = np.r_[np.arange(SIZE)[BIAS][LOCAL_BIAS], DEPTH]
+PARALLAX = 0.85  # a track has shown its own height once its sigma is this share of the prior's
 
 
 class OdometryCalibration:
@@ -20,6 +24,7 @@ class OdometryCalibration:
 
     def __init__(self) -> None:
         self.up_axis = UpAxisEstimator()
+        self.heights = ScaleFromHeights()
         self.forget_bias()
 
     def forget_bias(self) -> None:
@@ -27,9 +32,10 @@ class OdometryCalibration:
         self._information = np.eye(len(_STATES))
         self._weighted = np.zeros(len(_STATES))
 
-    def learn(self, track: Track) -> None:
+    def learn(self, track: Track, config: Config) -> None:
         """Take a static track that has ended."""
-        if track.boxes:  # boxes take their scale from the odometry, so they cannot check it
+        if track.boxes:  # they take their scale from the odometry, unless their height is known
+            self._learn_height(track, config)
             return
         # Objects in view together share the odometry's noise, and so share one vote.
         weight = track.sightings / track.covisible_count
@@ -38,7 +44,20 @@ class OdometryCalibration:
         self._weighted += weight * information @ track.state[STATIC, _STATES]
         self.tracks += 1
 
-    def estimate(self) -> tuple[Array, Array]:
+    def estimate(self, scale_sigma: float) -> tuple[Array, Array]:
         """Mean and covariance of the bias's `LOCAL_BIAS` part."""
-        covariance = np.linalg.inv(self._information).astype(float)
-        return (covariance @ self._weighted)[:-1], covariance[:-1, :-1]
+        information, weighted = self._information.copy(), self._weighted.copy()
+        if scale := self.heights.evidence(scale_sigma):
+            precision = (scale_sigma / scale.sigma) ** 2
+            information[0, 0] += precision + (scale_sigma / scale.prior_sigma) ** 2 - 1
+            weighted[0] += precision * scale.error / scale_sigma
+        covariance = np.linalg.inv(information).astype(float)
+        return (covariance @ weighted)[:-1], covariance[:-1, :-1]
+
+    def _learn_height(self, track: Track, config: Config) -> None:
+        objects = config.objects
+        name = class_name(objects.classes[track.attributes.class_evidence.argmax()])
+        has_parallax = track.range_sigma < PARALLAX * track.fraction
+        if has_parallax and track.box_height and name == class_name(objects.scale_class):
+            self.heights.add(track.box_height, objects.scale_height)
+            self.tracks += 1

@@ -3,22 +3,30 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
-from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.arrays import Array, Mask, Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.class_model import ClassModel
 from dcsam_ros.slam.core.geometry import IDENTITY, MIN_RANGE, apply, rotated
+from dcsam_ros.slam.frontend import boxes
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 from dcsam_ros.slam.inputs import MAX_DETECTIONS, Camera, Detection
 
-BORDER_PIXELS = 3.0
+BOX_SHARE = 0.03  # of a box's size, by which its middle errs
 
-Point = Sequence[float]
+
+class _Located(NamedTuple):
+    detection: Detection
+    class_index: int
+    centre: Sequence[float]
+    cut: Array | None  # the covariance that a box's cut edges add
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -41,14 +49,19 @@ class DetectorOutput:
 
 @dataclass(eq=False, slots=True)
 class Sightings:
-    """The usable detections of one frame, with a row for each in all but `origin`."""
+    """The usable detections of one frame, with a row for each in all that precedes `origin`."""
 
     ids: Sequence[int | None]
-    origin: Array  # of the sensor
+    detections: Sequence[Detection]
     points: Array
     covariances: Array  # of the errors that differ from frame to frame
     attributes: Attributes
-    from_box: Sequence[bool]  # whether the range rests on an assumed height
+    heights: Array  # of their classes
+    from_box: Mask  # whether the range rests on that height
+    is_cut: Mask  # whether it also rests on a box that the image's border has cut
+    origin: Array  # of the sensor
+    axes: Array  # of the sensor, as columns
+    camera: Camera | None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -56,9 +69,29 @@ class Sightings:
     def moved(self, new_T_old: Transform) -> "Sightings":
         if not self.ids:
             return self
-        origin, points = apply(new_T_old, self.origin), apply(new_T_old, self.points)
-        covariances = rotated(new_T_old, self.covariances)
-        return Sightings(self.ids, origin, points, covariances, self.attributes, self.from_box)
+        return replace(
+            self,
+            points=apply(new_T_old, self.points),
+            covariances=rotated(new_T_old, self.covariances),
+            origin=apply(new_T_old, self.origin),
+            axes=new_T_old[:3, :3] @ self.axes,
+        )
+
+    def uncut(self) -> "Sightings":
+        if not self.is_cut.any():
+            return self
+        rows = np.flatnonzero(~self.is_cut)
+        return replace(
+            self,
+            ids=list(compress(self.ids, ~self.is_cut)),
+            detections=list(compress(self.detections, ~self.is_cut)),
+            points=self.points[rows],
+            covariances=self.covariances[rows],
+            attributes=self.attributes[rows],
+            heights=self.heights[rows],
+            from_box=self.from_box[rows],
+            is_cut=self.is_cut[rows],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +103,9 @@ class DetectionFrame(OdometrySample):
 
 
 NO_SIGHTINGS = Sightings(
-    (), np.zeros(3), np.zeros((0, 3)), np.zeros((0, 3, 3)), Attributes(np.zeros(0)), ()
-)
+    (), (), np.zeros((0, 3)), np.zeros((0, 3, 3)), Attributes.of_classes(np.zeros((0, 0))),
+    np.zeros(0), np.zeros(0, bool), np.zeros(0, bool), np.zeros(3), IDENTITY, None
+)  # fmt: skip
 
 
 class SensorModel:
@@ -81,6 +115,7 @@ class SensorModel:
         self._objects = config.objects
         self._noise = config.sightings
         self._classes = ClassModel(config.objects)
+        self._heights = np.array(config.objects.heights)
         self._counts = counts
 
     def in_body_frame(self, output: DetectorOutput) -> Sightings:
@@ -95,37 +130,58 @@ class SensorModel:
             if isinstance(outcome, str):
                 self._counts[f"dropped: {outcome}"] += 1
             else:
-                rows.append((detection, *outcome))
-        return self._stacked(*zip(*rows, strict=True)) if rows else NO_SIGHTINGS
+                rows.append(outcome)
+        return self._stacked(*self._one_for_each_object(rows), camera) if rows else NO_SIGHTINGS
 
-    def _stacked(
-        self, used: Sequence[Detection], classes: Sequence[int], centres: Sequence[Point]
-    ) -> Sightings:
+    def _one_for_each_object(self, rows: list[_Located]) -> tuple[list[_Located], Array]:
+        """The rows and their class evidence, to which a second box on an object adds its label."""
+        confidences = [row.detection.confidence for row in rows]
+        evidence = self._classes.evidence([row.class_index for row in rows], np.array(confidences))
+        firsts = boxes.first_boxes([row.detection for row in rows])
+        if len(kept := sorted(set(firsts))) == len(rows):
+            return rows, evidence
+        self._counts["dropped: second box on an object"] += len(rows) - len(kept)
+        return [rows[row] for row in kept], np.equal.outer(kept, firsts) @ evidence
+
+    def _stacked(self, rows: list[_Located], evidence: Array, camera: Camera | None) -> Sightings:
+        used, classes, centres, cuts = zip(*rows, strict=True)
         points, from_box = np.array(centres, dtype=float), [d.position is None for d in used]
-        a, b = np.array(list(map(self._variances, centres, from_box))).T[..., None, None]
+        a, b = np.array([self._variances(row, camera) for row in rows]).T[..., None, None]
         covariances = a * IDENTITY + b * points[:, None] * points[..., None]
-        for row, detection in enumerate(used):
-            if detection.covariance is not None and detection.position is not None:
-                covariances[row] += detection.covariance
-        attributes = Attributes(
-            self._classes.evidence(classes, np.array([d.confidence for d in used]))
-        )
+        for row, (detection, cut) in enumerate(zip(used, cuts, strict=True)):
+            if (more := cut if detection.position is None else detection.covariance) is not None:
+                covariances[row] += more
         return Sightings(
-            [d.id for d in used], np.zeros(3), points, covariances, attributes, from_box
+            ids=[detection.id for detection in used],
+            detections=used,
+            points=points,
+            covariances=covariances,
+            attributes=Attributes.of_classes(evidence),
+            heights=self._heights.take(classes),
+            from_box=np.array(from_box),
+            is_cut=np.array([cut is not None for cut in cuts]),
+            origin=np.zeros(3),
+            axes=IDENTITY,
+            camera=camera,
         )
 
-    def _located(self, detection: Detection, camera: Camera | None) -> tuple[int, Point] | str:
-        """The class and the centre in the sensor's frame, or the reason to leave it out."""
-        index = self._classes.index(detection.class_name)
+    def _located(self, detection: Detection, camera: Camera | None) -> _Located | str:
+        """In the sensor's frame, or the reason to leave it out."""
+        index, cut = self._classes.index(detection.class_name), None
         if index is None:
             return "other class"
         if detection.confidence < self._objects.min_confidence:
             return "low confidence"
         if detection.position is None:
             assert camera is not None and detection.box is not None
-            if _touches_border(detection.box, camera):
+            cuts, box = (
+                boxes.cut_edges(detection.box, camera),
+                boxes.normalized(detection.box, camera),
+            )
+            if cuts.count(False) < boxes.MIN_EDGES:
                 return "box cut by the border"
-            point = self._box_centre(detection.box, camera, self._objects.heights[index])
+            height = self._objects.heights[index]
+            point, cut = boxes.apparent_centre(box, cuts, height, self._noise.box_depth)
         else:
             point = np.asarray(detection.position, dtype=float).tolist()
         if not MIN_RANGE < math.hypot(*point) <= self._objects.max_range:
@@ -133,25 +189,16 @@ class SensorModel:
         spread = None if detection.position is None else detection.covariance
         if spread is not None and np.max(spread) > self._objects.max_range**2:
             return "too uncertain"
-        return index, point
+        return _Located(detection, index, point, cut)
 
-    def _box_centre(self, box: Sequence[float], camera: Camera, height: float) -> Point:
-        x1, y1, x2, y2 = box
-        x = ((x1 + x2) / 2 - camera.cx) / camera.fx
-        y = ((y1 + y2) / 2 - camera.cy) / camera.fy
-        depth = height * (camera.fy / (y2 - y1) + self._noise.box_depth)
-        return depth * x, depth * y, depth
-
-    def _variances(self, point: Point, from_box: bool) -> tuple[float, float]:
-        """The a and b of the covariance `a I + b point point^T`."""
-        noise, distance = self._noise, math.hypot(*point)
-        fraction = noise.box_range_fraction if from_box else noise.range_fraction
+    def _variances(self, row: _Located, camera: Camera | None) -> tuple[float, float]:
+        """The a and b of the covariance `a I + b centre centre^T`."""
+        noise, distance = self._noise, math.hypot(*row.centre)
+        fraction, angle = noise.range_fraction, noise.bearing_sigma
+        if row.detection.position is None and row.detection.box and camera:
+            x1, y1, x2, y2 = row.detection.box
+            size = (x2 - x1 + y2 - y1) / (camera.fx + camera.fy)
+            fraction, angle = noise.box_range_fraction, math.hypot(angle, BOX_SHARE * size)
         along = noise.range_sigma + fraction * distance
-        across = noise.lateral_sigma + noise.bearing_sigma * distance
+        across = noise.lateral_sigma + angle * distance
         return across**2, (along**2 - across**2) / distance**2
-
-
-def _touches_border(box: Sequence[float], camera: Camera) -> bool:
-    x1, y1, x2, y2 = box
-    width, height = camera.width or 2 * camera.cx, camera.height or 2 * camera.cy
-    return min(x1, y1, width - x2, height - y2) < BORDER_PIXELS

@@ -6,13 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Rows
 from dcsam_ros.slam.frontend.sensor_model import Sightings
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
-
-Rows = NDArray[np.intp]
 
 UNNAMED = -(2**62)  # detections that come with no id get one from here down
 

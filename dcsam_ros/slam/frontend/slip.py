@@ -5,6 +5,7 @@ import numpy as np
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.geometry import GATE
+from dcsam_ros.slam.factors.odometry import free_axes
 from dcsam_ros.slam.frontend.sensor_model import Sightings
 from dcsam_ros.slam.frontend.track_filters import STATIC, SUMMARY, Innovations
 
@@ -29,5 +30,6 @@ def slip_covariance(
         return None
     turn = shift / np.median(np.linalg.norm(sightings.points - sightings.origin, axis=1))
     # A slip has the axes of the usual noise, so a robot on a floor stays on it.
-    usual = np.array([config.odometry.rotation_sigma, config.odometry.translation_sigma]) + 1e-12
+    usual = np.array([config.odometry.rotation_sigma, config.odometry.translation_sigma])
+    usual = usual * np.reshape(free_axes(config.odometry), (2, 3)) + 1e-12
     return np.diag((usual / usual.max(axis=1, keepdims=True) * [[turn], [shift]]).ravel() ** 2)

@@ -8,26 +8,34 @@ import gtsam
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from dcsam_ros.arrays import Array
-from dcsam_ros.slam.config import Config
+from dcsam_ros.arrays import Array, Rows, Table
+from dcsam_ros.slam.config import Config, SightingConfig
 from dcsam_ros.slam.core.attributes import Attributes
-from dcsam_ros.slam.core.geometry import GATE, IDENTITY, inverse, point_jacobian, transposed
+from dcsam_ros.slam.core.extents import NO_EXTENTS
+from dcsam_ros.slam.core.geometry import (
+    GATE,
+    IDENTITY,
+    MIN_RANGE,
+    inverse,
+    point_jacobian,
+    transposed,
+    widest_sigma,
+)
 from dcsam_ros.slam.factors.bearing_range import Measurement
 from dcsam_ros.slam.factors.odometry import step_covariance
 from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
-from dcsam_ros.slam.frontend.sensor_model import DetectionFrame
+from dcsam_ros.slam.frontend.outline_log import OutlineLog
+from dcsam_ros.slam.frontend.sensor_model import DetectionFrame, Sightings
 from dcsam_ros.slam.frontend.slip import slip_covariance
 from dcsam_ros.slam.frontend.synchronizer import SAME_STAMP, OdometrySample
 from dcsam_ros.slam.frontend.track_filters import (
-    DEPTH,
     MOVING,
-    POSITION,
     STATIC,
     SUMMARY,
     VELOCITY,
     Innovations,
-    Rows,
     TrackFilterBank,
+    located,
 )
 
 PRIOR_ODDS = 1.5  # log odds that a new track is static
@@ -37,6 +45,12 @@ BIRTH_SHARE = 0.01
 # Following a vehicle for miles must not pile up measurements.
 MAX_UNUSED_MEASUREMENTS = 30
 WITNESS_SIGHTINGS = 4  # that a track needs to speak against the odometry
+# Shares of an object's size by which its centre seems to move in a pass, and in one view.
+PASS_SHARE, VIEW_SHARE = 0.15, 0.1
+LATER_RANGE_SIGMA = 0.5
+MIN_BOX_PERIOD = 0.085  # seconds
+OTHER_LABEL = 3.0  # log odds against a sighting whose label is not that of the track
+MAX_RANGE_SIGMA = 0.35  # share of its range; a track that is less sure would not linearise
 
 
 @dataclass(eq=False)
@@ -47,8 +61,30 @@ class TrackSummary:
     attributes: Attributes
     sightings: int = 0
     detections: list[int] = field(default_factory=list)
+    frames: list[int] = field(default_factory=list)  # of those, by number; none in a saved map
     covisible: set[int] = field(default_factory=set)  # the tracks in its frames, itself included
     measurements: list[Measurement] = field(default_factory=list)
+    extents: Table = field(default_factory=lambda: NO_EXTENTS)  # in its last keyframe's frame
+    range_sigma: float = 0.0  # the least that it has had, as a share of its range
+
+    @property
+    def size(self) -> float:
+        """Its object's typical extent, or 0."""
+        return float(self.extents["extent"].mean()) if len(self.extents) else 0.0
+
+    def shared_sigma(self, config: SightingConfig) -> float:
+        """Of the error that its sightings share. The larger an object, the vaguer its centre."""
+        return max(config.shared_sigma, PASS_SHARE * self.size)
+
+    def part_from(self, other: "TrackSummary") -> None:
+        """Give up the sightings of the frames that show the other track too."""
+        shared = set(other.frames)
+        kept = [row for row, frame in enumerate(self.frames) if frame not in shared]
+        self.sightings -= len(self.frames) - len(kept)
+        self.detections = [self.detections[row] for row in kept]
+        self.frames = [self.frames[row] for row in kept]
+        self.covisible.discard(other.id)
+        other.covisible.discard(self.id)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -56,7 +92,12 @@ class Track(TrackSummary):
     frame: DetectionFrame  # the latest that showed it
     state: Array  # of its filters after that frame
     covariance: Array
+    height: float  # that its class has
+    fraction: float  # by which a unit of its state HEIGHT stretches the range of its POSITION
+    outlines: OutlineLog = field(default_factory=OutlineLog)
+    box_height: float = 0.0  # that its whole boxes show, if it has any
     odds: float = PRIOR_ODDS
+    updates: int = 0  # sightings that its filters have taken
     boxes: int = 0  # sightings whose range came from box height
     covisible_count: int = 0  # all sightings in the frames that showed it
     open: bool = False  # whether later sightings will replace the last measurement
@@ -66,7 +107,7 @@ class Track(TrackSummary):
 class Tracker:
     def __init__(self, config: Config, first_id: int = 0) -> None:
         self._config = config
-        self._ids = count(first_id)
+        self._ids, self._frames = count(first_id), 0
         self._filters = TrackFilterBank(config)
         self._live: list[Track] = []  # one for each row of the filters
         self._seen: dict[int, Track] = {}
@@ -80,6 +121,9 @@ class Tracker:
         """Give each sighting to a track of its own. Return the noise of a slip, if it shows one."""
         if not frame.sightings:
             return None
+        if self._is_redundant(frame):
+            self._note(self._filters.overlaps(frame.sightings), frame.sightings)
+            return None
         self._retire(frame.stamp)
         rows, slip = {}, None
         if self._live and self._last:
@@ -89,26 +133,23 @@ class Tracker:
                 before = frame
                 frame = replace(frame, cumulative_covariance=frame.cumulative_covariance + slip)
                 innovations = self._predict(before, frame)
-            rows = self._continue(innovations)
+            rows = self._continue(innovations, frame.sightings)
         self._last = frame
         if new := [column for column in range(len(frame.sightings)) if column not in rows]:
             rows.update(zip(new, count(len(self._live))))
             self._start(new, frame)
-        together = {self._live[row].id for row in rows.values()}
-        sightings = frame.sightings
+        self._note(rows, frame.sightings)
+        from_box = frame.sightings.from_box.tolist()
         for column, row in rows.items():
             track = self._live[row]
             track.state = self._filters.state[row].copy()
             track.covariance = self._filters.covariance[row].copy()
             track.frame = frame
-            track.sightings += 1
-            seen = sightings.attributes[column]
-            track.attributes = track.attributes.fuse_sighting(seen, track.sightings)
-            track.boxes += sightings.from_box[column]
-            track.covisible_count += len(together)
-            track.covisible |= together
-            if (detection := sightings.ids[column]) is not None:
-                track.detections.append(detection)
+            track.outlines.add(frame.sightings, column)
+            track.boxes += from_box[column]
+            label = frame.sightings.attributes.class_evidence[column]
+            track.updates += 1
+            track.attributes = track.attributes.fuse_label(label, track.updates)
             self._seen[track.id] = track
         return slip
 
@@ -124,6 +165,7 @@ class Tracker:
             return []
         rows = {track.id: row for row, track in enumerate(self._live)}
         noise = self._config.sightings
+        self._size_up(seen, newest)
         keyframes = [previous if self._is_degraded(t.frame, newest) else newest for t in seen]
         for track, measurement in zip(seen, self._summaries(seen, keyframes), strict=True):
             track.measurements[len(track.measurements) - track.open :] = [measurement]
@@ -142,12 +184,34 @@ class Tracker:
         return ended
 
     def is_static(self, track: Track) -> bool:
-        """Whether the track is a real object that is known to stand still."""
+        """Whether the track is a real object that is known to stand still, and where."""
         config = self._config.tracking
-        if track.sightings < config.min_sightings or track.odds < 0:
+        if track.updates < config.min_sightings or track.odds < 0:
+            return False
+        if track.range_sigma > MAX_RANGE_SIGMA:
             return False
         variances = np.linalg.eigvalsh(track.covariance[MOVING, VELOCITY, VELOCITY])
         return bool(variances[-1] < config.max_speed**2)
+
+    def _is_redundant(self, frame: DetectionFrame) -> bool:
+        """Boxes that follow each other closely err alike, so the filters would gain nothing."""
+        if not (self._last and self._live and frame.sightings.from_box.all()):
+            return False
+        is_close = frame.stamp - self._last.stamp < MIN_BOX_PERIOD
+        return is_close and frame.sensor == self._last.sensor
+
+    def _note(self, rows: dict[int, int], sightings: Sightings) -> None:
+        """Count each sighting for the track in its row."""
+        self._frames += 1
+        together = {self._live[row].id for row in rows.values()}
+        for column, row in rows.items():
+            track = self._live[row]
+            track.sightings += 1
+            track.covisible_count += len(together)
+            track.covisible |= together
+            if (detection := sightings.ids[column]) is not None:
+                track.detections.append(detection)
+                track.frames.append(self._frames)
 
     def _is_degraded(self, one: OdometrySample, other: OdometrySample) -> bool:
         """Whether the odometry says that it is less sure of this motion than a sighting is."""
@@ -169,18 +233,27 @@ class Tracker:
 
     def _start(self, columns: list[int], frame: DetectionFrame) -> None:
         self._filters.start(frame.sightings, columns)
-        for row in range(len(self._live), len(self._filters.state)):
-            unknown = Attributes(np.zeros_like(frame.sightings.attributes.class_evidence[0]))
-            state, covariance = self._filters.state[row], self._filters.covariance[row]
-            self._live.append(
-                Track(next(self._ids), unknown, frame=frame, state=state, covariance=covariance)
+        filters, sightings = self._filters, frame.sightings
+        for row, column in enumerate(columns, len(self._live)):
+            height, _, fraction = filters.priors[row].tolist()
+            track = Track(
+                next(self._ids),
+                Attributes.of_classes(np.zeros_like(sightings.attributes.class_evidence[0])),
+                frame=frame,
+                state=filters.state[row],
+                covariance=filters.covariance[row],
+                height=height,
+                fraction=fraction,
+                range_sigma=math.inf if sightings.from_box[column] else 0.0,
             )
+            self._live.append(track)
 
     def _predict(self, last: DetectionFrame, frame: DetectionFrame) -> Innovations:
         """Bring the tracks to this frame, and compare them with its sightings."""
         step = gtsam.Pose3(last.odom_T_body).between(gtsam.Pose3(frame.odom_T_body))
         drift = step_covariance(step, self._config.odometry) + last.reported_to(frame)
-        self._filters.predict(frame.stamp - last.stamp, step, drift, frame.odom_T_body)
+        origins = np.array([last.sightings.origin, frame.sightings.origin])
+        self._filters.predict(frame.stamp - last.stamp, step, drift, frame.odom_T_body, origins)
         # Where the odometry was degraded, measurements from both sides of the gap must bridge it.
         degraded, turned = self._is_degraded(last, frame), float(drift[:3, :3].max())
         for row, track in enumerate(self._live):
@@ -194,9 +267,9 @@ class Tracker:
         recent = ((row, t) for row, t in enumerate(self._live) if t.frame is self._last)
         return [row for row, t in recent if t.sightings >= WITNESS_SIGHTINGS and t.odds > 0]
 
-    def _continue(self, innovations: Innovations) -> dict[int, int]:
+    def _continue(self, innovations: Innovations, sightings: Sightings) -> dict[int, int]:
         """Match sightings to tracks one to one, and return the row of each matched sighting."""
-        pairs = self._assign(innovations)
+        pairs = self._assign(innovations, sightings)
         self._filters.correct(innovations, pairs)
         rows = innovations.rows[pairs].tolist()
         for row, density in zip(rows, innovations.densities[pairs].tolist(), strict=True):
@@ -204,7 +277,7 @@ class Tracker:
             track.odds = min(track.odds + density[STATIC] - density[MOVING], MAX_ODDS)
         return dict(zip(pairs[1].tolist(), rows, strict=True))
 
-    def _assign(self, innovations: Innovations) -> tuple[Rows, Rows]:
+    def _assign(self, innovations: Innovations, sightings: Sightings) -> tuple[Rows, Rows]:
         """The most likely one-to-one match, as indices into the innovations."""
         near, birth = innovations.rows, BIRTH_SHARE * self._config.association.new_density
         # A track with many sightings is more likely to be real, and so to be seen again.
@@ -215,25 +288,34 @@ class Tracker:
         scores[innovations.distances[..., :SUMMARY] >= GATE] = -np.inf
         gain = np.zeros((len(self._live), near.shape[1]))
         likelihood = np.logaddexp(scores[..., STATIC], scores[..., MOVING])
+        labels = Attributes.stack(t.attributes for t in self._live).class_evidence.argmax(axis=1)
+        likelihood -= OTHER_LABEL * (
+            labels[near] != sightings.attributes.class_evidence.argmax(axis=1)
+        )
         gain[near, np.arange(near.shape[1])] = np.maximum(likelihood, 0)
         rows, columns = linear_sum_assignment(gain, maximize=True)
         matched = gain[rows, columns] > 0
         rows, columns = rows[matched], columns[matched]
         return (near.take(columns, axis=1) == rows).argmax(axis=0), columns
 
+    def _size_up(self, tracks: list[Track], keyframe: Keyframe) -> None:
+        """Note which of these tracks have shown their range by now, and their extents."""
+        points, spreads = _located(tracks, STATIC)
+        ranges = np.linalg.norm(points - [t.frame.sightings.origin for t in tracks], axis=1)
+        sigmas = (widest_sigma(spreads) / np.maximum(ranges, MIN_RANGE)).tolist()
+        for track, point, sigma in zip(tracks, points, sigmas, strict=True):
+            track.range_sigma = min(track.range_sigma, sigma)
+            track.extents = track.outlines.extents(point, keyframe.odom_T_body)
+            track.box_height = track.outlines.height(point, self._config.sightings.box_depth)
+            track.attributes = track.attributes.with_extents(track.extents)
+
     def _summaries(self, tracks: list[Track], keyframes: list[Keyframe]) -> list[Measurement]:
         """Where each track lies as seen from its keyframe."""
-        state = np.array([track.state[SUMMARY] for track in tracks])
-        covariance = np.array([track.covariance[SUMMARY] for track in tracks])
-        # The graph models a shared offset itself, so the position is taken given no DEPTH error.
-        slope = covariance[:, POSITION, DEPTH] / covariance[:, DEPTH, DEPTH, None]
-        points = state[:, POSITION] - slope * state[:, DEPTH, None]
-        spread = (
-            covariance[:, POSITION, POSITION]
-            - slope[..., None] * covariance[:, None, DEPTH, POSITION]
-        )
+        points, spread = _located(tracks, SUMMARY)
         # However long the robot stares at an object, it does not get more sure than this.
-        spread += (self._config.sightings.lateral_sigma / 2) ** 2 * IDENTITY
+        least = self._config.sightings.lateral_sigma / 2
+        floors = np.maximum([VIEW_SHARE * track.size for track in tracks], least)
+        spread += floors[:, None, None] ** 2 * IDENTITY
         by_pose = point_jacobian(points, np.array([track.frame.odom_T_body for track in tracks]))
         drift = np.array(list(map(self._drift, (track.frame for track in tracks), keyframes)))
         spread += by_pose @ drift @ transposed(by_pose)
@@ -241,9 +323,23 @@ class Tracker:
         rotation = body_T_odom[:, :3, :3]
         points = (rotation @ points[..., None])[..., 0] + body_T_odom[:, :3, 3]
         spread = rotation @ spread @ transposed(rotation)
+        # From two bearings on, the graph finds the parallax itself. Ranges that rest on the
+        # odometry must not pass for a measure of it.
+        shares = [
+            LATER_RANGE_SIGMA * bool(t.fraction and len(t.measurements) > t.open) for t in tracks
+        ]
+        rays = np.array(shares)[:, None] * points
+        spread += rays[:, None] * rays[..., None]
         return list(map(Measurement, (keyframe.index for keyframe in keyframes), points, spread))
 
     def _drift(self, frame: DetectionFrame, keyframe: Keyframe) -> Array:
         """The odometry's covariance between a frame and a keyframe, whichever came first."""
         step = gtsam.Pose3(keyframe.odom_T_body).between(gtsam.Pose3(frame.odom_T_body))
         return step_covariance(step, self._config.odometry) + keyframe.reported_to(frame)
+
+
+def _located(tracks: list[Track], kind: int) -> tuple[Array, Array]:
+    rows = (
+        (t.state[kind], t.covariance[kind], t.fraction, t.frame.sightings.origin) for t in tracks
+    )
+    return located(*map(np.array, zip(*rows, strict=True)))

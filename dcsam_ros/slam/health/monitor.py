@@ -7,7 +7,7 @@ from dcsam_ros.slam.health.advice import Advice
 from dcsam_ros.slam.health.input_checks import check_inputs
 from dcsam_ros.slam.health.map_checks import check_map
 from dcsam_ros.slam.health.motion_checks import check_frames
-from dcsam_ros.slam.health.setting_checks import check_settings
+from dcsam_ros.slam.health.setting_checks import check_scale, check_settings
 from dcsam_ros.slam.health.survey import InputSurvey
 from dcsam_ros.slam.results import Finding, Health, SemanticMap
 from dcsam_ros.slam.run import Run
@@ -36,6 +36,7 @@ class HealthMonitor:
             causes += check_inputs(self.survey, run.config, advice, final)
             if observed := run.observations(world):
                 symptoms += check_map(observed, world, run.config, final)
+            causes += check_scale(run.scale_evidence(), run.config)
             # What has done no harm is no finding, and bad input would mislead the search.
             if symptoms and Health(tuple(causes)).verdict != "bad":
                 causes += self._search(run.config, advice, final)

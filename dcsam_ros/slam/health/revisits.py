@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from dcsam_ros.arrays import Array
-from dcsam_ros.slam.frontend.sighting_log import Observations, Rows
+from dcsam_ros.arrays import Array, Mask, Rows
+from dcsam_ros.slam.frontend.sighting_log import Observations
 
 # Frames between which the view has changed by less than this, in ranges or radians, are one view.
 VIEW_STEP = 0.1
@@ -91,7 +91,7 @@ class Revisits:
         shared = seen[pairs[:, 0]].multiply(seen[pairs[:, 1]]).sum(axis=1)
         return len(np.unique(pairs[shared == 0, 1]))
 
-    def open_loops(self, saved: NDArray[np.bool_]) -> float:
+    def open_loops(self, saved: Mask) -> float:
         """The share of the path that lies near a part which it is tied to only the long way round.
 
         There drift may have put a revisit beside the old path, out of sight of its landmarks.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.frontend.scale_from_heights import ScaleEvidence
 from dcsam_ros.slam.health.advice import Advice
 from dcsam_ros.slam.health.survey import InputSurvey
 from dcsam_ros.slam.results import Finding
@@ -70,6 +71,18 @@ def check_settings(survey: InputSurvey, config: Config, advice: Advice) -> Itera
         changes = (f"{n} {_spelled(suggested[n])} (now {_spelled(now[n])})" for n in far)
         text = f"Settings are far from the data, which suggests {', '.join(changes)}."
         yield Finding("settings", text + advice.auto)
+
+
+def check_scale(scale: ScaleEvidence | None, config: Config) -> Iterator[Finding]:
+    if scale and scale.prior_sigma > config.odometry.scale_sigma:
+        text = (
+            f"By the boxes of the class '{config.objects.scale_class}', the odometry's distances "
+            f"are {abs(scale.error):.1%} too {'short' if scale.error > 0 else 'long'}, and the map "
+            f"has been scaled to suit. If that is so, set calibration.scale to "
+            f"{config.calibration.scale * (1 + scale.error):.3f}. If their mean height is not "
+            f"{config.objects.scale_height:g} m here, correct objects.scale_height."
+        )
+        yield Finding("odometry_scale", text)
 
 
 def _fitted(steps: Steps, rays: Rays) -> Findings:

@@ -4,14 +4,11 @@ import math
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.arrays import Array, Mask, Rows, Transform
 from dcsam_ros.slam.core.geometry import inverse, point_jacobian, skew, transposed
-
-Rows = NDArray[np.intp]
 
 # An odometry now and then slips by far more than its noise: so many times its variance, this often.
 SLIP_VARIANCE, SLIP_COST = 16.0, -math.log(0.03)
@@ -80,9 +77,7 @@ class PoseBeam:
         after = self.covariance - gain @ transposed(cross)
         return Sighted(points, gain, (after + transposed(after)) / 2, precision.astype(float))
 
-    def corrected(
-        self, sighted: Sighted, rows: Rows, targets: Array, used: NDArray[np.bool_]
-    ) -> "PoseBeam":
+    def corrected(self, sighted: Sighted, rows: Rows, targets: Array, used: Mask) -> "PoseBeam":
         """These rows, each told that the point is its target, if that is to be `used`."""
         residuals = (targets - sighted.points[rows]) * used[:, None]
         tangents = (sighted.gain[rows] @ residuals[..., None])[..., 0]

@@ -12,7 +12,7 @@ import gtsam
 import numpy as np
 from scipy.spatial import KDTree
 
-from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.arrays import Array, Rows, Transform
 from dcsam_ros.slam.association.joint_compatibility import UNMATCHED
 from dcsam_ros.slam.association.local import gate_radius
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
@@ -21,7 +21,7 @@ from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.geometry import GATE, IDENTITY, apply
 from dcsam_ros.slam.core.keys import bias_key
 from dcsam_ros.slam.factors.bearing_range import Measurement
-from dcsam_ros.slam.hindsight.pose_beam import PoseBeam, Rows
+from dcsam_ros.slam.hindsight.pose_beam import PoseBeam
 from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
 
 WIDTH, DEPTH = 48, 20.0  # of the beam: hypotheses, and log odds below the best
@@ -74,7 +74,7 @@ class _Search:
                     started.add(track)
                     beam = self._match(beam, track, measurement, solved[keyframe])
                 elif track.id in self._slots:
-                    beam = self._follow(beam, self._slots[track.id], measurement)
+                    beam = self._follow(beam, track, measurement)
         row, changes = beam.parents[beam.scores.argmax()], {}
         for track, now, parents, matches in reversed(self._decisions):
             if (match := matches[row]) != now:
@@ -114,7 +114,7 @@ class _Search:
         sure = self._pose_covariance(2 * config.sightings.shared_sigma)
         reset = replace(best, world_T_body=solved[None], covariance=sure)
         beam = beam.with_slips() + replace(reset, scores=best.scores - RESET_COST)
-        sighted = beam.sight(measurement.point, self._noise(measurement))
+        sighted = beam.sight(measurement.point, self._noise(track, measurement))
 
         attributes = Attributes.stack([track.summary.attributes])
         prior = attributes.log_likelihood(self._attributes[candidates]) + self._log_odds[candidates]
@@ -142,10 +142,10 @@ class _Search:
         self._decisions.append((track, now, beam.parents, beam.matches[:, slot].copy()))
         return replace(beam, parents=np.arange(len(beam.scores)))
 
-    def _follow(self, beam: PoseBeam, slot: int, measurement: Measurement) -> PoseBeam:
+    def _follow(self, beam: PoseBeam, track: MappedTrack, measurement: Measurement) -> PoseBeam:
         """Hold each hypothesis to the match that it has made, with or without a slip."""
-        size, both = len(beam.scores), beam.with_slips()
-        sighted = both.sight(measurement.point, self._noise(measurement))
+        size, both, slot = len(beam.scores), beam.with_slips(), self._slots[track.id]
+        sighted = both.sight(measurement.point, self._noise(track, measurement))
         targets, is_matched = self._positions[both.matches[:, slot]], both.matches[:, slot] >= 0
         distances = sighted.distances(targets[:, None])[:, 0]
         scores = both.scores + is_matched * (USUAL_MISFIT - np.minimum(distances, GATE)) / 2
@@ -164,8 +164,9 @@ class _Search:
         refuted = np.array([pair in self._refuted or pair[::-1] in self._refuted for pair in pairs])
         return rows[(apart > self._config.objects.max_range) & ~refuted]
 
-    def _noise(self, measurement: Measurement) -> Array:
-        return measurement.covariance + 2 * self._config.sightings.shared_sigma**2 * IDENTITY
+    def _noise(self, track: MappedTrack, measurement: Measurement) -> Array:
+        shared = track.summary.shared_sigma(self._config.sightings)
+        return measurement.covariance + 2 * shared**2 * IDENTITY
 
     def _pose_covariance(self, sigma: float) -> Array:
         sigmas = np.repeat([2 * sigma / self._config.objects.max_range, sigma], 3)

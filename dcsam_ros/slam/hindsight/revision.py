@@ -31,6 +31,8 @@ def remove_duplicates(estimate: MapEstimate) -> list[MappedTrack]:
         changed += list(moves)
         for track, to in moves.items():
             if to:
+                for other in (t.summary for t in to.tracks if t.id in track.summary.covisible):
+                    track.summary.part_from(other)
                 objects.move(track, to)
             else:
                 objects.remove_track(track)

@@ -64,7 +64,10 @@ class BiasSegment:
 
     def update_priors(self, calibration: OdometryCalibration, hold_scale: bool) -> None:
         """Put what the calibration has found into `priors`."""
-        (mean, covariance), (found, spread) = self.bias, calibration.estimate()
+        (mean, covariance), (found, spread) = (
+            self.bias,
+            calibration.estimate(self.config.scale_sigma),
+        )
         skipped = int(self._inherits_scale)  # the scale leads the local part
         local = slice(LOCAL_BIAS.start + skipped, LOCAL_BIAS.stop)
         covariance[local, :] = covariance[:, local] = 0

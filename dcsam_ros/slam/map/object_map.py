@@ -241,12 +241,13 @@ class ObjectMap:
         others = dict.fromkeys(obj.current() for obj in track.alternatives)
         track.alternatives = [obj for obj in others if obj is not owner and obj in self]
         if not noise.outlier_probability:
-            track.alternatives = []
+            track.alternatives, may_be_wrong = [], False
+        sigma = track.summary.shared_sigma(noise)
         if ids := [obj.id for obj in track.alternatives]:
             attributes = track.tied_as = track.summary.attributes
-            track.association = ambiguous_association(track.id, attributes, owner.id, ids, noise)
+            track.association = ambiguous_association(track.id, attributes, owner.id, ids, sigma)
         else:
-            track.association = association_factor(track.id, owner.id, noise, may_be_wrong)
+            track.association = association_factor(track.id, owner.id, sigma, may_be_wrong)
         for obj in track.alternatives:
             self.activate(obj)
         owner.changed()

@@ -5,11 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.arrays import Array, Table, Transform
 from dcsam_ros.slam.core.attributes import Attributes
+from dcsam_ros.slam.core.extents import EXTENTS
 from dcsam_ros.slam.core.geometry import apply, inverse, rotated
 from dcsam_ros.slam.factors.ground_plane import GroundPlanePrior
-from dcsam_ros.slam.factors.pose_measurement import KINDS, Columns, Table
+from dcsam_ros.slam.factors.pose_measurement import KINDS, Columns
 
 # Landmarks of different sessions must count as different passes, whatever the settings.
 SESSION_GAP = 1e6  # metres
@@ -78,7 +79,11 @@ REFERS_TO = {
 
 
 def known_tables() -> dict[str, Columns]:
-    return REQUIRED | {name: kind.COLUMNS for name, kind in KINDS.items()}
+    return (
+        REQUIRED
+        | {"extents": [("track", _INT), *EXTENTS]}
+        | {name: kind.COLUMNS for name, kind in KINDS.items()}
+    )
 
 
 def table(name: str, rows: list[tuple[Any, ...]]) -> Table:
@@ -105,12 +110,22 @@ class SavedMap:
     def track_attributes(self) -> Attributes:
         evidence, labels = np.zeros((len(self["tracks"]), len(self.classes))), self["labels"]
         evidence[labels["track"], labels["class"]] = labels["evidence"]
-        return Attributes(evidence)
+        rows = map(
+            Attributes.with_extents, map(Attributes.of_classes, evidence), self.track_extents()
+        )
+        return Attributes.stack(rows) if len(evidence) else Attributes.of_classes(evidence)
+
+    def track_extents(self) -> list[Table]:
+        rows = self["extents"][np.argsort(self["extents"]["track"], kind="stable")]
+        ends = np.searchsorted(rows["track"], np.arange(len(self["tracks"])), side="right")
+        return np.split(rows[[name for name, *_ in EXTENTS]].astype(EXTENTS), ends)[:-1]
 
     def landmark_attributes(self) -> Attributes:
-        evidence = np.zeros((len(self["landmarks"]), len(self.classes)))
-        np.add.at(evidence, self["tracks"]["landmark"], self.track_attributes().class_evidence)
-        return Attributes(evidence)
+        total = Attributes.of_classes(np.zeros((len(self["landmarks"]), len(self.classes))))
+        tracks, owners = self.track_attributes(), self["tracks"]["landmark"]
+        np.add.at(total.class_evidence, owners, tracks.class_evidence)
+        np.add.at(total.heights, owners, tracks.heights)
+        return total
 
     def nearest_keyframe(self, world_T_body: Transform) -> int:
         offsets = self["keyframes"]["world_T_body"][:, :3, 3] - world_T_body[:3, 3]

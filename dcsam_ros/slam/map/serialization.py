@@ -1,22 +1,25 @@
 """Between the map and its tables."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import astuple
 
 import gtsam
 import numpy as np
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Table
+from dcsam_ros.slam.core.extents import NO_EXTENTS, rotated_extents
 from dcsam_ros.slam.core.geometry import apply, rotated
 from dcsam_ros.slam.core.keys import bias_key, tilt_key
 from dcsam_ros.slam.factors.bearing_range import Measurement
-from dcsam_ros.slam.factors.pose_measurement import KINDS, Table
+from dcsam_ros.slam.factors.pose_measurement import KINDS
 from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
 from dcsam_ros.slam.frontend.tracker import TrackSummary
 from dcsam_ros.slam.map.map_object import MappedTrack
 from dcsam_ros.slam.map.object_map import PlacedTrack
 from dcsam_ros.slam.map.pose_graph import PoseGraph
-from dcsam_ros.slam.map.saved_map import REQUIRED, SavedMap, table
+from dcsam_ros.slam.map.saved_map import REQUIRED, SavedMap, known_tables, table
+from dcsam_ros.slam.map.shape_fit import Shape, fit_shapes, up_direction
 from dcsam_ros.slam.results import Landmark, LoopClosure, SemanticMap
 
 
@@ -84,14 +87,23 @@ def object_tables(
         covisible = sorted(summary.covisible & track_rows.keys())
         rows["rivals"] += [(row, track_rows[other]) for other in covisible]
         detections.update(dict.fromkeys(summary.detections, row))
-    return {name: table(name, listed) for name, listed in rows.items()}, detections
+    tables = {name: table(name, listed) for name, listed in rows.items()}
+    return tables | {"extents": _extent_table([p[0].summary.extents for p in placed])}, detections
+
+
+def _extent_table(of_tracks: list[Table]) -> Table:
+    extents = np.concatenate([NO_EXTENTS, *of_tracks])
+    rows = np.zeros(len(extents), known_tables()["extents"])
+    rows["track"] = np.repeat(np.arange(len(of_tracks)), list(map(len, of_tracks)))
+    rows[list(NO_EXTENTS.dtype.names or ())] = extents
+    return rows
 
 
 def restored_tracks(saved: SavedMap, keyframes: list[Keyframe]) -> list[PlacedTrack]:
     """The saved tracks. Each takes its row as its id."""
-    attributes, tracks = saved.track_attributes(), saved["tracks"]
+    attributes, extents, tracks = saved.track_attributes(), saved.track_extents(), saved["tracks"]
     summaries = [
-        TrackSummary(row, attributes[row], sightings, covisible={row})
+        TrackSummary(row, attributes[row], sightings, covisible={row}, extents=extents[row])
         for row, sightings in enumerate(tracks["sightings"].tolist())
     ]
     for track, *measurement in saved["measurements"].tolist():
@@ -114,10 +126,23 @@ def as_loaded(saved: SavedMap) -> SemanticMap:
     tracks, probabilities = saved["tracks"], saved.landmark_attributes().probabilities.tolist()
     classes = [dict(zip(saved.classes, row, strict=True)) for row in probabilities]
     sightings = np.bincount(tracks["landmark"], tracks["sightings"], len(classes))
+    shapes = _saved_shapes(saved)
     landmarks = [
-        Landmark(id_, position, covariance, classes[row], int(sightings[row]))
+        Landmark(id_, position, covariance, classes[row], int(sightings[row]), *shapes.get(row, ()))
         for row, (id_, position, covariance) in enumerate(saved["landmarks"].tolist())
     ]
     closures = [LoopClosure(*row) for row in saved["closures"].tolist()]
     poses = saved["keyframes"]
     return SemanticMap(poses["stamp"], poses["world_T_body"], landmarks, closures, len(poses))
+
+
+def _saved_shapes(saved: SavedMap) -> dict[int, Shape]:
+    """By the landmark's row, for those that have extents."""
+    tracks, parts = saved["tracks"], defaultdict(list)
+    poses = saved["keyframes"]["world_T_body"][tracks["last"]]
+    for row, pose, extents in zip(tracks["landmark"], poses, saved.track_extents(), strict=True):
+        if len(extents):
+            parts[row].append(rotated_extents(pose, extents))
+    if not (objects := list(map(np.concatenate, parts.values()))):
+        return {}
+    return dict(zip(parts, fit_shapes(objects, up_direction(np.concatenate(objects))), strict=True))

@@ -1,6 +1,9 @@
 """The objects as landmarks for a user. Covariances are costly, so they are kept while they hold."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+
+from scipy.spatial.distance import pdist
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
@@ -11,7 +14,11 @@ from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
 from dcsam_ros.slam.map.map_object import MapObject
 from dcsam_ros.slam.map.pose_graph import PoseGraph
 from dcsam_ros.slam.map.serialization import as_loaded
+from dcsam_ros.slam.map.shapes import Shapes
 from dcsam_ros.slam.results import Landmark
+
+# An object is published once its range is known to this share, or views cross at this angle.
+MAX_RANGE_SIGMA, MIN_PARALLAX = 0.15, 0.2
 
 
 @dataclass(eq=False)
@@ -33,40 +40,45 @@ class MapView:
         if poses.fixed:
             self._fixed = {saved.id: saved for saved in as_loaded(poses.base).landmarks}
         self._nodes: dict[int, _Node] = {}
+        self._shapes = Shapes()
 
     def published(self, estimate: MapEstimate) -> list[MapObject]:
         objects = estimate.objects.objects.values()
         if self._fixed is not None:
             return [obj for obj in objects if obj.fixed]
-        return list(filter(estimate.has_position, objects))
+        return [obj for obj in objects if estimate.has_position(obj) and _has_range(obj, estimate)]
 
     def landmarks(self, estimate: MapEstimate, cached: bool) -> list[Landmark]:
-        objects, window = self.published(estimate), estimate.window
+        objects = self.published(estimate)
         if (saved := self._fixed) is not None:
             return [
-                _described(obj, saved[obj.id].position, saved[obj.id].covariance, estimate)
+                replace(
+                    saved[obj.id], probabilities=_classes(obj, estimate), sightings=obj.sightings
+                )
                 for obj in objects
             ]
-        anchors = {obj: obj.anchor for obj in objects if obj.key not in window}
+        anchors = {obj: obj.anchor for obj in objects if obj.key not in estimate.window}
         world_T_node = self._follow(anchors, estimate)
-        landmarks = []
-        for obj in objects:
+        kept = ((obj, self._nodes[a.node].landmarks.get(a)) for obj, a in anchors.items())
+        landmarks = {obj: landmark for obj, landmark in kept if landmark and cached}
+        due = [obj for obj in objects if obj not in landmarks]
+        shapes = self._shapes.of(due, estimate.objects.tracks.values(), estimate.solved_poses)
+        for obj in due:
             if anchor := anchors.get(obj):
                 node = self._nodes[anchor.node]
-                if cached and anchor in node.landmarks:
-                    landmarks.append(node.landmarks[anchor])
-                    continue
                 position = apply(world_T_node[anchor.node], anchor.point)
                 jacobian = point_jacobian(position, node.world_T_node)
                 covariance = jacobian @ node.covariance @ jacobian.T
                 covariance += rotated(node.world_T_node, anchor.covariance)
             else:
-                position, covariance = window.points([obj.key])[0], window.covariance(obj.key)
+                position = estimate.window.points([obj.key])[0]
+                covariance = estimate.window.covariance(obj.key)
             covariance += estimate.scale_covariance(position)
-            landmarks.append(_described(obj, position, covariance, estimate))
+            classes, shape = _classes(obj, estimate), shapes.get(obj, ())
+            landmarks[obj] = Landmark(obj.id, position, covariance, classes, obj.sightings, *shape)
             if anchor:
-                node.landmarks.setdefault(anchor, landmarks[-1])
-        return landmarks
+                node.landmarks.setdefault(anchor, landmarks[obj])
+        return [landmarks[obj] for obj in objects]
 
     def _follow(
         self, anchors: dict[MapObject, AnchoredPoint], estimate: MapEstimate
@@ -89,10 +101,15 @@ class MapView:
         return world_T_node
 
 
-def _described(
-    obj: MapObject, position: Array, covariance: Array, estimate: MapEstimate
-) -> Landmark:
-    classes = dict(
-        zip(estimate.poses.base.classes, obj.attributes.probabilities.tolist(), strict=True)
-    )
-    return Landmark(obj.id, position, covariance, classes, obj.sightings)
+def _has_range(obj: MapObject, estimate: MapEstimate) -> bool:
+    """Whether a track has shown it, or else the views of several passes cross."""
+    if any(track.summary.range_sigma < MAX_RANGE_SIGMA for track in obj.tracks):
+        return True
+    keyframes = (m.keyframe for track in obj.tracks for m in track.summary.measurements)
+    rays = estimate.solved_poses(keyframes)[:, :3, 3] - estimate.positions([obj])
+    return len(obj.tracks) > 1 and bool(pdist(rays, "cosine").max() > 1 - math.cos(MIN_PARALLAX))
+
+
+def _classes(obj: MapObject, estimate: MapEstimate) -> dict[str, float]:
+    names = estimate.poses.base.classes
+    return dict(zip(names, obj.attributes.probabilities.tolist(), strict=True))

@@ -63,9 +63,11 @@ class PaperMapper(Mapper):
         self.backend.solve()
         keyframe, frames, self._frames = self.poses.newest, self._frames, {}
         for sensor, frame in frames.items():
-            if frame.sightings and self._measured.get(sensor) != keyframe.index:
+            if (sightings := frame.sightings.uncut()) and self._measured.get(
+                sensor
+            ) != keyframe.index:
                 self._measured[sensor] = keyframe.index
-                self._associate(frame.sightings.moved(inverse(keyframe.odom_T_body)))
+                self._associate(sightings.moved(inverse(keyframe.odom_T_body)))
 
     def finish(self) -> None:
         self.backend.converge()
@@ -136,7 +138,7 @@ class PaperMapper(Mapper):
 
     def _noise(self, sightings: Sightings) -> Array:
         """This method takes sightings as independent, so shared errors count as plain noise."""
-        config, from_box = self.config.sightings, np.array(sightings.from_box)[:, None]
+        config, from_box = self.config.sightings, sightings.from_box[:, None]
         rays = (sightings.points - sightings.origin) * from_box * config.height_fraction
         shared = rays[:, None] * rays[..., None] + config.shared_sigma**2 * np.eye(3)
         return sightings.covariances + shared

@@ -123,7 +123,7 @@ class TrackingMapper(Mapper):
 
     def _calibrate(self, stamp: float) -> None:
         for track in self._tracker.take_ended(stamp):
-            self.poses.calibration.learn(track)
+            self.poses.calibration.learn(track, self.config)
         if self.poses.segment.lags(self.poses.calibration):
             self.poses.update_priors()
 

@@ -9,6 +9,7 @@ from dcsam_ros.arrays import Array
 from dcsam_ros.slam.tuning import dead_reckoning as part
 from dcsam_ros.slam.tuning.learner import Findings
 from dcsam_ros.slam.tuning.pairs import Noise
+from dcsam_ros.slam.tuning.scene import Scene
 
 SIGNIFICANT = 2.0  # sigmas, at which half of an estimate is applied
 PROVEN = 4.0  # sigmas that a zero offset needs
@@ -28,7 +29,9 @@ class Calibration:
 def calibrate(found: Findings) -> Calibration:
     """A doubtful estimate is left out, since a needless correction spoils a good odometry."""
     scene, (fitted, covariance) = found.scene, _without_unproven_offsets(found)
-    sigmas = np.hypot(np.sqrt(np.abs(covariance.diagonal())), _systematic(scene.reach))
+    sigmas = np.hypot(
+        (1 + scene.boxes) * np.sqrt(np.abs(covariance.diagonal())), _systematic(scene)
+    )
     doubts = np.hypot(sigmas, fitted / _experience(found))
     applied = fitted * fitted**4 / (fitted**4 + (SIGNIFICANT * doubts) ** 4)
 
@@ -56,7 +59,7 @@ def calibrate(found: Findings) -> Calibration:
 def _without_unproven_offsets(found: Findings) -> tuple[Array, Array]:
     """At a steady speed a zero offset looks like drift or scale, and those are more common."""
     fitted, covariance = found.errors.calibration, found.errors.covariance
-    sigmas = np.hypot(np.sqrt(covariance.diagonal()), _systematic(found.scene.reach))
+    sigmas = np.hypot(np.sqrt(covariance.diagonal()), _systematic(found.scene))
     zero = [i for i in np.r_[part.TURN_RATE, part.VELOCITY] if abs(fitted[i]) < PROVEN * sigmas[i]]
     gain = np.linalg.solve(covariance[np.ix_(zero, zero)], covariance[zero]).T
     return fitted - gain @ fitted[zero], covariance - gain @ covariance[zero]
@@ -69,13 +72,13 @@ def _experience(found: Findings) -> Array:
     return motion * (SHARE_IN_TRAFFIC if found.in_traffic else 1.0) + 1e-9
 
 
-def _systematic(reach: float) -> Array:
+def _systematic(scene: Scene) -> Array:
     """What a detector's own errors can feign, however long the drive."""
-    sigmas = np.empty(part.CALIBRATION_SIZE)
+    sigmas, reach = np.empty(part.CALIBRATION_SIZE), scene.reach
     sigmas[[part.TURN_GAIN, part.SCALE, part.TIME_OFFSET, part.DISTORTION]] = 0.01, 0.005, 0.01, 0.1
     sigmas[part.DRIFT], sigmas[part.MOUNTING] = 0.005 / reach, 0.005
     sigmas[part.TURN_RATE], sigmas[part.VELOCITY] = 0.001, 0.0005 * reach
-    return sigmas
+    return sigmas * (1 + scene.boxes)  # a lens that is a little off feigns all of them
 
 
 def _odometry_share(found: Findings) -> float:

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Rows
 from dcsam_ros.slam.core.geometry import IDENTITY, skew
-from dcsam_ros.slam.tuning.drive import Rays, Rows, Steps, transformed
+from dcsam_ros.slam.tuning.drive import Rays, Steps, transformed
 from dcsam_ros.slam.tuning.scene import Scene
 
 # The parts of a calibration vector. All are zero for a perfect robot.

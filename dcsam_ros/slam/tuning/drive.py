@@ -1,19 +1,15 @@
 """A recorded drive as arrays."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Mask, Rows
 from dcsam_ros.slam.core.geometry import transposed
 from dcsam_ros.slam.frontend.calibrator import MAX_STRETCH
-
-Rows = NDArray[np.intp]
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +28,11 @@ class Rays:
 
     def __getitem__(self, rows: Rows | Mask) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def with_heights(self, factors: Array) -> Self:
+        """As if the height of each class were so many times as large."""
+        lengthened = np.where(self.from_box, factors[self.classes], 1.0)
+        return replace(self, vectors=lengthened[:, None] * self.vectors)
 
     @cached_property
     def ranges(self) -> Array:
@@ -61,11 +62,24 @@ class Steps:
     @cached_property
     def amounts(self) -> Array:
         """What noise grows with: metres, radians, and the squared jitter of each (4 x step)."""
-        seconds = np.diff(self.stamps)[:, None]
+        return np.r_[lengths(np.array([self.moves, self.turns])), lengths(self._changes) ** 2]
+
+    @cached_property
+    def white_noise(self) -> Array:
+        """The summed variance of the noise that the moves and the turns carry (2 x axis).
+
+        It makes each change of the steps undo half of the last. Real motion is smoother than that.
+        Noise of the poses, which does not add up, also shows two steps later and is taken off.
+        """
+        changes = self._changes
+        next_, later = ((changes[:, lag:] * changes[:, :-lag]).sum(axis=1) for lag in (1, 2))
+        return np.maximum(-next_ - 4 * np.maximum(later, 0), 0)
+
+    @cached_property
+    def _changes(self) -> Array:
+        seconds, motions = np.diff(self.stamps)[:, None], np.array([self.moves, self.turns])
         stretch = np.minimum(seconds[1:] / seconds[:-1], MAX_STRETCH)
-        motions = self.moves, self.turns
-        changes = [motion - np.r_[motion[:1], stretch * motion[:-1]] for motion in motions]
-        return np.array([*map(lengths, motions), *(lengths(change) ** 2 for change in changes)])
+        return motions - np.concatenate([motions[:, :1], stretch * motions[:, :-1]], axis=1)
 
     def turns_by_second(self) -> Array:
         """Over a second, vibration averages out and turns do not."""

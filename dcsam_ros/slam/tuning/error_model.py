@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.tuning import dead_reckoning as part
 from dcsam_ros.slam.tuning.dead_reckoning import CALIBRATION_SIZE
-from dcsam_ros.slam.tuning.pairs import Noise, Residuals
+from dcsam_ros.slam.tuning.pairs import TRANSLATION_NOISES, Noise, Residuals
 from dcsam_ros.slam.tuning.scene import Scene
 
 DEGREES_OF_FREEDOM = 4.0  # of the Student-t noise
@@ -41,10 +41,12 @@ class ErrorModel:
             0.5,
         )
         sigmas[part.DRIFT], sigmas[part.MOUNTING] = 0.1 / reach, 0.1
-        sigmas[part.TURN_RATE], sigmas[part.VELOCITY] = 0.005, 0.003 * reach
+        # Boxes show no speed, and so no offset of it.
+        sigmas[part.TURN_RATE], sigmas[part.VELOCITY] = 0.005, 0.003 * reach * (1.001 - scene.boxes)
         noise[[Noise.RANGE, Noise.LATERAL]] = 0.003 * reach
         noise[[Noise.RANGE_FRACTION, Noise.BEARING]] = 0.02, 0.005
         noise[[Noise.YAW_PER_METRE, Noise.YAW_PER_RADIAN]] = 0.03 / np.sqrt(reach), 0.03
+        noise[Noise.HEIGHT_FRACTION] = 0.5
         noise[Noise.TRANSLATION] = 0.01 * np.sqrt(reach)
         floor, unknown = (RESOLUTION * reach) ** 2, np.diag(2 * noise**2) ** 2
         return cls(np.zeros_like(sigmas), np.diag(sigmas**2), noise**2, unknown, floor)
@@ -55,7 +57,7 @@ class ErrorModel:
         spread += ((residuals.jacobian @ self.covariance) * residuals.jacobian).sum(axis=2)
         return (residuals.values**2 / spread).sum(axis=1)
 
-    def refitted(self, residuals: Residuals, prior: Self) -> Self:
+    def refitted(self, residuals: Residuals, prior: Self, scene: Scene) -> Self:
         """Alternate reweighted least squares with Fisher scoring of the variances.
 
         The residuals are those under this model's calibration, in the order of the drive.
@@ -72,13 +74,13 @@ class ErrorModel:
 
             weighted = jacobian * (PAIR_WEIGHT * weights / spread)[:, None]
             covariance = np.linalg.inv(weighted.T @ jacobian + prior_information)
-            step = -covariance @ (values @ weighted + prior_information @ calibration)
+            design = loadings / spread[:, None]
+            gradient = values @ weighted + prior_information @ calibration
+            gradient[part.SCALE] -= _attenuation(design, variances, scene)
+            step = -covariance @ gradient
             calibration, values = calibration + step, values + jacobian @ step
 
-            design, squares = (
-                loadings / spread[:, None],
-                (weights * values**2 - self.floor) / spread,
-            )
+            squares = (weights * values**2 - self.floor) / spread
             variances, unit_covariance = _nonnegative_fit(design, squares)
 
         misfits = squares - design @ variances
@@ -90,6 +92,17 @@ class ErrorModel:
             variance_covariance=2 / PAIR_WEIGHT * unit_covariance
             + _scatter(design * misfits[:, None], unit_covariance),
         )
+
+
+def _attenuation(design: Array, variances: Array, scene: Scene) -> float:
+    """The part of the gradient that a smaller scale earns by shrinking the odometry's own noise.
+
+    Only noise that the steps carry counts, and not that of wheels which slip unnoticed. Boxes
+    say nothing of the scale.
+    """
+    fitted = design[:, TRANSLATION_NOISES] @ variances[TRANSLATION_NOISES]
+    carried = scene.white_share * design[:, Noise.TRANSLATION_JITTER]
+    return (1 - scene.boxes) * PAIR_WEIGHT * float(np.minimum(fitted, carried).sum())
 
 
 def _nonnegative_fit(design: Array, targets: Array) -> tuple[Array, Array]:

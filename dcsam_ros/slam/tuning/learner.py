@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Rows
 from dcsam_ros.slam.tuning.dead_reckoning import DeadReckoning
 from dcsam_ros.slam.tuning.drive import Rays, Steps, lengths
 from dcsam_ros.slam.tuning.error_model import ErrorModel
 from dcsam_ros.slam.tuning.linking import link
-from dcsam_ros.slam.tuning.pairs import residuals
+from dcsam_ros.slam.tuning.pairs import Residuals, residuals
+from dcsam_ros.slam.tuning.parallax import NO_STRETCHES, Stretches, without_heights
 from dcsam_ros.slam.tuning.scene import Scene, survey
 from dcsam_ros.slam.tuning.tracks import LONG, Tracks
 
-PASSES = 3
+PASSES, HEIGHT_PASSES = 3, 2
 MAX_SIGHTINGS, EXCERPTS = 8000, 24  # more are sampled, in so many runs
 MIN_PAIRS, MAX_PAIRS = 30, 6000
 SLACK = 0.25  # share of the prior's noise that the gates keep, so that moving objects are followed
@@ -24,9 +25,12 @@ SLACK = 0.25  # share of the prior's noise that the gates keep, so that moving o
 class Findings:
     scene: Scene
     errors: ErrorModel
+    heights: Array  # multiplies the height of each class
+    height_spread: float
     rates: Array  # of `Steps.amounts`, each second on the move
     metres: float  # of the whole drive
     radians: float
+    white_noise: Array  # summed variance of its moves and of its turns, on the noisiest axis
     period: float  # seconds from one sighting of an object to the next
     gap: float  # seconds unseen that nearly all tracks stay below
     track_size: float  # sightings in the track of a typical sighting
@@ -43,10 +47,14 @@ class Findings:
 
 def learn(steps: Steps, rays: Rays) -> Generator[None, None, Findings]:
     """Alternate linking and fitting. It yields between those, where a caller may pause it."""
-    scene = survey(steps, rays)
-    sample = rays[np.arange(len(rays)) * EXCERPTS % len(rays) < MAX_SIGHTINGS]
+    heights = np.ones(rays.classes.max() + 1)
+    for _ in range(HEIGHT_PASSES if rays.from_box.any() else 0):
+        yield
+        heights /= _stretches(steps, _sample(rays).with_heights(heights)).by_class(len(heights))
+    rays = rays.with_heights(heights)
+    scene, sample = survey(steps, rays), _sample(rays)
     errors = prior = ErrorModel.prior(scene)
-    in_traffic = False
+    in_traffic, stretches = False, NO_STRETCHES
     for _ in range(PASSES):
         yield
         placed = DeadReckoning(steps, sample, scene, errors.calibration)
@@ -57,8 +65,8 @@ def learn(steps: Steps, rays: Rays) -> Generator[None, None, Findings]:
         if len(first) < MIN_PAIRS:
             break
         yield
-        some = slice(None, None, len(first) // MAX_PAIRS + 1)
-        errors = errors.refitted(residuals(placed, first[some], second[some], scene), prior)
+        pairs, stretches = _compared(placed, tracks.of, (first, second), scene, errors)
+        errors = errors.refitted(pairs, prior, scene)
     yield
 
     gaps, speeds = tracks.gaps, tracks.speeds()
@@ -66,9 +74,12 @@ def learn(steps: Steps, rays: Rays) -> Generator[None, None, Findings]:
     return Findings(
         scene=scene,
         errors=errors,
+        heights=heights,
+        height_spread=stretches.spread(),
         rates=_rates(steps),
         metres=float(steps.amounts[0].sum()),
         radians=float(lengths(steps.turns_by_second()).sum()),
+        white_noise=steps.white_noise.max(axis=1),
         period=period,
         gap=gap,
         track_size=float(np.median(tracks.sizes[tracks.of])),
@@ -77,6 +88,31 @@ def learn(steps: Steps, rays: Rays) -> Generator[None, None, Findings]:
         speed=float(np.median(speeds)) if len(speeds) else 0.0,
         novelty=_novelty(DeadReckoning(steps, rays, scene, errors.calibration), scene, gap),
     )
+
+
+def _sample(rays: Rays) -> Rays:
+    return rays[np.arange(len(rays)) * EXCERPTS % len(rays) < MAX_SIGHTINGS]
+
+
+def _stretches(steps: Steps, rays: Rays) -> Stretches:
+    """Until the heights are about right, every object seems to move, so all tracks count."""
+    scene = survey(steps, rays)
+    prior = ErrorModel.prior(scene)
+    placed = DeadReckoning(steps, rays, scene, prior.calibration)
+    tracks = Tracks(placed, link(placed, scene, prior))
+    pairs = tracks.pairs()
+    return _compared(placed, tracks.of, pairs, scene, prior)[1] if len(pairs[0]) else NO_STRETCHES
+
+
+def _compared(
+    placed: DeadReckoning, tracks: Rows, pairs: tuple[Rows, Rows], scene: Scene, model: ErrorModel
+) -> tuple[Residuals, Stretches]:
+    first, second = (rows[:: len(rows) // MAX_PAIRS + 1] for rows in pairs)
+    found, rays = residuals(placed, first, second, scene), placed.rays
+    if not scene.boxes:
+        return found, NO_STRETCHES
+    tracks = np.where(rays.from_box[first] & rays.from_box[second], tracks[first], -1)
+    return without_heights(found, tracks, rays.classes[first], model)
 
 
 def _rates(steps: Steps) -> Array:

@@ -5,9 +5,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Mask, Rows
 from dcsam_ros.slam.tuning.dead_reckoning import DeadReckoning
-from dcsam_ros.slam.tuning.drive import Mask, Rows
 from dcsam_ros.slam.tuning.error_model import ErrorModel
 from dcsam_ros.slam.tuning.pairs import residuals
 from dcsam_ros.slam.tuning.scene import Scene

@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Rows
 from dcsam_ros.slam.tuning.dead_reckoning import DeadReckoning
-from dcsam_ros.slam.tuning.drive import Rows, lengths, transformed
+from dcsam_ros.slam.tuning.drive import lengths, transformed
 from dcsam_ros.slam.tuning.scene import Scene
 
 # A view is a new one when the object has shifted in it by this share of its range.
@@ -34,6 +34,10 @@ class Noise(IntEnum):
     TRANSLATION_JITTER = 12
 
 
+YAW_NOISES = [Noise.YAW_PER_METRE, Noise.YAW_PER_RADIAN, Noise.ROTATION_JITTER]
+TRANSLATION_NOISES = [Noise.TRANSLATION, Noise.TRANSLATION_JITTER]
+
+
 @dataclass(frozen=True, eq=False)
 class Residuals:
     """For each pair and axis: along the ray, across it, and upwards unless all is in a plane."""
@@ -56,14 +60,18 @@ def residuals(placed: DeadReckoning, first: Rows, second: Rows, scene: Scene) ->
     along = projections**2
     across = ranges**2 - along
     in_body = np.einsum("enk,enkj->enj", rays, placed.odom_R_body[ends])
-    novelty = np.minimum(lengths(in_body[1] - in_body[0])[:, None] / ranges.mean(0) / NEW_VIEW, 1)
+    from_box = placed.rays.from_box[first, None]
+    # A box also changes as the camera goes round its object.
+    shifts = np.maximum(
+        lengths(in_body[1] - in_body[0]), from_box[:, 0] * lengths(rays[1] - rays[0])
+    )
+    novelty = np.minimum(shifts[:, None] / ranges.mean(0) / NEW_VIEW, 1)
     loadings[Noise.RANGE] = (along / ranges**2).sum(axis=0)
     loadings[Noise.RANGE_FRACTION] = along.sum(axis=0)
     loadings[Noise.LATERAL] = 2 - loadings[Noise.RANGE]
     loadings[Noise.BEARING] = across.sum(axis=0)
     loadings[Noise.VIEW_RANGE_FRACTION] = novelty * loadings[Noise.RANGE_FRACTION]
     loadings[Noise.VIEW_LATERAL] = novelty * loadings[Noise.LATERAL]
-    from_box = placed.rays.from_box[first, None]
     loadings[Noise.HEIGHT_FRACTION] = from_box * (projections[1] - projections[0]) ** 2
 
     amounts = placed.amounts[second] - placed.amounts[first]

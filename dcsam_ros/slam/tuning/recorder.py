@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcsam_ros.slam.config import EVERY_CLASS, MAX_CLASSES, Config
+from dcsam_ros.arrays import Array
+from dcsam_ros.slam.config import EVERY_CLASS, MAX_CLASSES, Config, ObjectConfig
 from dcsam_ros.slam.core.class_model import LIVING, class_name, class_settings
 from dcsam_ros.slam.frontend.calibrator import JITTER_SECONDS
 from dcsam_ros.slam.frontend.sensor_model import DetectorOutput, SensorModel, Sightings
@@ -17,6 +18,7 @@ MAX_SAMPLES, MAX_SIGHTINGS = 20_000, 40_000
 ANY_RANGE = 1e6  # metres
 # A robot stands still while its view changes by less than this, in radians and shares of the range.
 STILL = 1e-3
+STILL_FOR_BOXES = 0.02  # which need parallax, so that a fit should span as much motion as it can
 FIRST_SIGHTINGS = 10  # are kept even so
 BRIDGED = 20.0  # a step is that if it reports this many times the median variance
 
@@ -42,7 +44,9 @@ class Recorder:
     def add_frame(self, sample: OdometrySample, output: DetectorOutput) -> None:
         if EVERY_CLASS in self._config.objects.classes:
             self._discover(output)
-        if not (self._sensor_model and (sightings := self._sensor_model.in_body_frame(output))):
+        if not (
+            self._sensor_model and (sightings := self._sensor_model.in_body_frame(output).uncut())
+        ):
             self._number += 1
             return
         names = list(self.classes)
@@ -79,6 +83,16 @@ class Recorder:
         )
         return steps, rays
 
+    def heights(self, factors: Array) -> dict[str, float]:
+        """So many times those that the rays rest on, for the classes that the user gave none."""
+        names = list(self.classes)[: len(factors)]
+        given, usual = (
+            class_settings(objects, names)["objects.heights"]
+            for objects in (self._config.objects, ObjectConfig())
+        )
+        rows = zip(names, given, usual, factors.tolist(), strict=False)
+        return {name: float(f"{a * factor:.3g}") for name, a, b, factor in rows if a == b}
+
     def _discover(self, output: DetectorOutput) -> None:
         for detection in output.detections:
             name = class_name(detection.class_name)
@@ -100,4 +114,5 @@ class Recorder:
     def _is_still(self, sample: OdometrySample, sightings: Sightings) -> bool:
         change = np.abs(sample.odom_T_body - self._viewpoint)
         distance = math.dist(sightings.points[0], sightings.origin)
-        return bool(max(change[:3, :3].max(), change[:3, 3].max() / distance) < STILL)
+        limit = STILL_FOR_BOXES if sightings.from_box.all() else STILL
+        return bool(max(change[:3, :3].max(), change[:3, 3].max() / distance) < limit)

@@ -27,6 +27,7 @@ class Scene:
     upright: bool  # a ground vehicle, and not a hand-held or flying sensor
     flat: bool  # its odometry never leaves the plane
     planar: bool  # nor do its sightings
+    white_share: float  # of the jitter of its moves, that is white noise on one axis
 
 
 def survey(steps: Steps, rays: Rays) -> Scene:
@@ -50,6 +51,7 @@ def survey(steps: Steps, rays: Rays) -> Scene:
         upright=bool(tilt <= max(TILT_SHARE * turn, TILT_RATE * np.sqrt(len(turns)))),
         flat=flat,
         planar=flat and bool(np.std(rays.vectors @ up) < FLAT * typical_range / 10),
+        white_share=float(steps.white_noise[0].mean() / (steps.amounts[2].sum() + 1e-30)),
     )
 
 

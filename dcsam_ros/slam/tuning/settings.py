@@ -19,8 +19,11 @@ LOCK = 0.06
 # Until this much motion the tracks are cut short, and are taken to have so many sightings.
 WHOLE_TRACKS, USUAL_TRACK = 3.0, 16
 MIN_MOVING = 0.001  # share of the tracks, below which nothing is taken to move
+MIN_MOVING_BOXES = 0.03  # a box also seems to move as something comes to hide its object
 CLEAR = 0.08  # share of a speed to which it must be known
-SPEED_SIGMA, MAX_SPEED = 0.7, 0.25  # in typical speeds of what moves
+WALKING_PACE = 2.0  # metres a second
+# In typical speeds of what moves. The limit is for 3D positions, and for boxes.
+SPEED_SIGMA, MAX_SPEEDS = 0.7, (0.25, 0.35)
 # Objects whose neighbours stand one spacing away have this many to a square spacing.
 PACKING = 0.3
 LAYER = 7.0  # sigmas of a sighting: the height over which a new object's likelihood is spread
@@ -41,7 +44,7 @@ def settings_for(found: Findings) -> dict[str, Any]:
         **odometry_noise(found, calibration.remaining),
         "odometry.slope_sigma": OdometryConfig.slope_sigma if has_slopes else 0.0,
         **calibration.settings,
-        "objects.max_range": MAX_RANGE * scene.reach,
+        "objects.max_range": (MAX_RANGE + scene.boxes * found.height_spread) * scene.reach,
         **sightings,
         **_tracking(found, sightings),
         "association.new_density": new_per_area / (LAYER * sigma),
@@ -59,18 +62,23 @@ def _tracking(found: Findings, sightings: dict[str, Any]) -> dict[str, Any]:
     size = found.track_size if found.motion > WHOLE_TRACKS else max(found.track_size, USUAL_TRACK)
     # A detector that follows objects for long can afford to wait for a few sightings.
     min_sightings = int(np.clip(size // 4 - 1, 1, 4))
-    speed = found.speed if found.moving > MIN_MOVING else 0.0
+    speed = (
+        found.speed if found.moving > max(MIN_MOVING, found.scene.boxes * MIN_MOVING_BOXES) else 0.0
+    )
     # Objects may yet move as the robot does. Test for that if a track would show it clearly.
     seconds, own_speed = size * found.period, found.rates[0]
     sigma = sightings["sightings.range_fraction"] * found.scene.typical_range
     is_clear = math.sqrt(sigma**2 + wander(found) * seconds) < CLEAR * own_speed * seconds
+    # Boxes can hardly tell that from a wrong height, so they are asked to only at a vehicle's pace.
+    is_clear &= found.scene.boxes < 0.5 or own_speed > WALKING_PACE
     if found.in_traffic or (is_clear and min_sightings > 2):
         speed = max(speed, own_speed)
     return {
         "tracking.min_sightings": min_sightings,
         "tracking.max_gap": max(min(found.gap, locked), 2.5 * found.period),
         "tracking.speed_sigma": SPEED_SIGMA * speed,
-        "tracking.max_speed": MAX_SPEED * speed or TrackingConfig.max_speed,
+        "tracking.max_speed": np.interp(found.scene.boxes, (0, 1), MAX_SPEEDS) * speed
+        or TrackingConfig.max_speed,
     }
 
 

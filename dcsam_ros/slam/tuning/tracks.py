@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Rows
 from dcsam_ros.slam.tuning.dead_reckoning import DeadReckoning
-from dcsam_ros.slam.tuning.drive import Rows, lengths
+from dcsam_ros.slam.tuning.drive import lengths
 
 # No odometry is wrong by this share of an object's apparent motion, nor a range by the second.
 MOTION_SHARE, RANGE_SHARE = 0.5, 0.1
+BOX_RANGE_SHARE = 0.4
 TURN_WEIGHT = 2.0  # turns can be further off than distances
 # Where this share of the sightings moves, a track has to stand still to the second to be trusted.
 TRAFFIC, MOTION_SHARE_IN_TRAFFIC = 0.15, 0.05
@@ -27,7 +28,8 @@ class Tracks:
         self.durations = placed.rays.stamps[last] - placed.rays.stamps[first]
         self._shifts = lengths(placed.points[last] - placed.points[first])
         self._motions = metres + TURN_WEIGHT * radians * placed.rays.ranges[first]
-        allowed = MOTION_SHARE * self._motions + RANGE_SHARE * placed.rays.ranges[first]
+        shares = np.where(placed.rays.from_box[first], BOX_RANGE_SHARE, RANGE_SHARE)
+        allowed = MOTION_SHARE * self._motions + shares * placed.rays.ranges[first]
         self._has_shifted = self._shifts > allowed
 
     @property
@@ -48,12 +50,17 @@ class Tracks:
         return self._shifts[moving] / self.durations[moving]
 
     def static_pairs(self, in_traffic: bool) -> tuple[Rows, Rows]:
-        """Sightings of a static object that are 1, 2, 4 and more apart, in the drive's order."""
         share = MOTION_SHARE_IN_TRAFFIC if in_traffic else MOTION_SHARE
-        order, static = self._order, (self._shifts < share * self._motions)[self.of[self._order]]
+        first, second = self.pairs()
+        is_static = (self._shifts < share * self._motions)[self.of[first]]
+        return first[is_static], second[is_static]
+
+    def pairs(self) -> tuple[Rows, Rows]:
+        """Sightings of a track that are 1, 2, 4 and more apart, in the drive's order."""
+        order = self._order
         pairs, lag = [np.zeros((2, 0), dtype=int)], 1
         while lag < self.sizes.max():
-            same = static[lag:] & (self.of[order[:-lag]] == self.of[order[lag:]])
+            same = self.of[order[:-lag]] == self.of[order[lag:]]
             starts = np.flatnonzero(same)[:: max(lag // 2, 1)]  # overlapping ones say the same
             pairs.append(order[[starts, starts + lag]])
             lag *= 2

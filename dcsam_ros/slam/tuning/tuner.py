@@ -46,6 +46,7 @@ class Tuner:
             config = config.updated(class_settings(config.objects, saved.classes) | own)
         self._given, self._saved, self._localize, self._counts = config, saved, localize, counts
         self._configured: dict[str, Any] = {}
+        self._heights: dict[str, float] = {}  # learnt, by class
         self._recorder = Recorder(config)
         self._tuned = self._with(saved.tuned) if saved else config
         self._fitted = TRUSTED / GROWTH if self._tuned != config else 0.0  # sightings
@@ -114,6 +115,7 @@ class Tuner:
         try:
             found = yield from _pausing(learn(*drive), len(drive[1]) > SMALL_FIT)
             self._tuned = self._with(settings_for(found))
+            self._heights = self._recorder.heights(found.heights)
         except Exception as error:  # the settings so far are better than no run
             logger.warning("the settings could not be learnt: %s: %s", type(error).__name__, error)
             self._counts["fits failed"] += 1
@@ -122,6 +124,8 @@ class Tuner:
         """Go on with the learnt settings, and repeat the run if its past is too far from them."""
         tuned, classes = self._tuned, self._classes()
         changes = {k: v for k, v in as_changes(tuned).items() if k not in CLASS_SETTINGS}
+        if "objects.heights" not in self._configured:
+            changes |= self._class_settings(self.run.config.objects.classes)
         # At the end, new steady corrections would apply to nothing that the graph holds.
         is_due = not final and distance(self.run.config, tuned) > 1
         self.run.configure(changes if is_due else without_steady(changes))
@@ -129,7 +133,7 @@ class Tuner:
         self._history.append((updates, self.run.config))
         tolerance = FINAL_REGRET if final else LIVE_REGRET * max(updates / LONG_RUN, 1)
         if classes != self.run.config.objects.classes or regret(self._history, tuned) > tolerance:
-            yield from self._repeat(tuned.updated(class_settings(self._given.objects, classes)))
+            yield from self._repeat(tuned.updated(self._class_settings(classes)))
 
     def _repeat(self, config: Config) -> Iterator[bool]:
         """Run the input so far again beside the live run, and then take its place."""
@@ -155,6 +159,11 @@ class Tuner:
             seen = self._recorder.classes.most_common()
             mapped += [name for name, count in seen if count >= least and name not in mapped]
         return tuple(mapped) or self.run.config.objects.classes
+
+    def _class_settings(self, classes: tuple[str, ...]) -> dict[str, Any]:
+        settings = class_settings(self._given.objects, classes)
+        heights = map(self._heights.get, classes, settings["objects.heights"])
+        return settings | {"objects.heights": tuple(heights)}
 
     def _unmapped(self) -> int:
         """The sightings that repeating the run would add."""
