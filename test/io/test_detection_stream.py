@@ -161,6 +161,9 @@ def test_raw_boxes_and_depth_are_undistorted(robot, model):
     x1, y1, x2, y2 = np.round(ball.box).astype(int)
     assert (event.depth[y1:y2, x1:x2] == 5).mean() > 0.9
     assert cut.box[1] == 0 and not robot.said
+    entries[0]["results"] = [make.result(position=(4.5, 0.5, 5))]
+    (placed,) = robot.see(make.boxes(1.0, entries[:1]))
+    assert (placed.camera, placed.detections[0].box) == (camera, ball.box)
 
 
 @pytest.mark.parametrize(

@@ -78,8 +78,11 @@ def test_the_correction_is_flat_dated_ahead_and_never_older_than_the_wheels(benc
     assert "/odom and TF differ by" in node.output
 
 
-def test_without_a_topic_the_odometry_is_tf(bench):
-    poses = bench.record(PoseWithCovarianceStamped, "/dcsam/pose")
+def test_tf_stands_in_for_a_topic_and_then_paces_the_correction(bench):
+    poses, heard = (
+        bench.record(PoseWithCovarianceStamped, "/dcsam/pose"),
+        bench.record(TFMessage, "/tf"),
+    )
     node, tf = bench.start("dcsam_node"), bench.publisher(TFMessage, "/tf")
     marker = conversion.transform(conversion.header(scenes.START, "odom"), "tag", np.eye(4))
     for step in range(100_000):  # it first gives a topic the time to appear
@@ -91,6 +94,11 @@ def test_without_a_topic_the_odometry_is_tf(bench):
     expected = scenes.pose_at(seconds(poses[-1]) - scenes.START)
     assert decode_pose(poses[-1].pose.pose) == pytest.approx(expected, abs=1e-4)
     assert "the odometry is TF from 'odom' to 'base_link'" in node.output
+
+    bench.send(bench.publisher(Odometry, "/odom"), scenes.odometry(now := (step + 1) / 10))
+    tf.publish(wheels(now + 0.05))
+    bench.wait(lambda: seconds(corrections(heard)[-1]) > scenes.START + now + 0.04)
+    bench.wait(lambda: seconds(poses[-1]) == scenes.START + now)
 
 
 def test_under_nav2_a_parked_robot_starts_where_it_last_was(bench, saved):

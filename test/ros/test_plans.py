@@ -6,6 +6,7 @@ import sys
 import pytest
 import recordings
 
+from dcsam_ros.errors import ConfigError
 from dcsam_ros.ros.bringup import plans
 
 NAV2_FILE = """
@@ -48,6 +49,9 @@ def test_arguments_come_before_the_parameter_file_and_that_before_nav2(tmp_path)
     assert plan.level_frame == "site_level"
     (second,) = robot(namespace="/r2", **common).processes
     assert "odometry.up:=[0.0, 0.0, 1.0]" in second.ros_arguments()
+    file.write_text("dcsam:\n  ros__parameters:\n    config:\n")
+    with pytest.raises(ConfigError, match="line 3: 'config' has no value"):
+        robot(**common)
 
 
 def test_each_sensor_in_a_list_gets_its_topics_and_each_bare_camera_a_detector():

@@ -153,7 +153,7 @@ class DetectionStream:
         if (body_T_frame := frames.body_T(frame, stamp)) is None:
             self._unjoined.add(frame)
             if not frames.is_world(frame):
-                self._warn("mounting", unjoined_warning(frames.body, frame))
+                self._warn(f"mounting of {frame}", unjoined_warning(frames.body, frame))
             return None
         self._unjoined.discard(frame)
         if frames.is_stale(frame, stamp):
@@ -165,21 +165,24 @@ class DetectionStream:
         return body_T_frame
 
     def _with_camera(self, event: DetectionEvent, message: _Message) -> DetectionEvent | None:
-        calibration = self.cameras.calibration(message.frame, settle=message.needs_camera)
-        if not message.needs_camera:
-            return replace(event, camera=calibration.camera if calibration else None)
+        """Boxes beside positions are undistorted too, but nothing is lost if that fails."""
+        needed = message.needs_camera
+        calibration = self.cameras.calibration(message.frame, settle=needed)
+        warn = self._warn if needed else lambda *_: None
         try:
             if calibration is None:
                 where = f" for '{message.frame}'" if self.cameras.any_calibrated else ""
                 raise InputError(f"there is none{where} on {self.info_topic}")
             if warning := oversize_warning(event.detections, calibration.camera):
-                self._warn("oversize", warning)
-            depth = self._depth(message, calibration.camera)
-            if not calibration.is_raw(self.image_topics, self._undistort, self._warn):
+                warn("oversize", warning)
+            depth = self._depth(message, calibration.camera) if needed else None
+            if not calibration.is_raw(self.image_topics, self._undistort, warn):
                 return replace(event, camera=calibration.camera, depth=depth)
             detections, camera, depth = calibration.undistort(event.detections, depth)
             return replace(event, detections=detections, camera=camera, depth=depth)
         except InputError as error:
+            if not needed:
+                return event
             self._drop("boxes without camera_info", f"boxes need a calibration, and {error}")
             placed = [found for found in event.detections if found.position is not None]
             return replace(event, detections=placed) if placed else None

@@ -112,9 +112,10 @@ def load_settings(
 def given_values(name_or_file: str | Path, node: str, namespace: str) -> dict[str, Any]:
     """What a file sets for a node, unchecked. It may be all about other nodes."""
     path = _find(name_or_file)
-    return {
-        name: entry.value for name, entry in _of_node(_read(path), node, namespace, path).items()
-    }
+    mine = _of_node(_read(path), node, namespace, path)
+    if empty := next((entry for entry in mine.values() if entry.value is None), None):
+        raise ConfigError(f"{path}, line {empty.line}: '{empty.name}' has no value")
+    return {name: entry.value for name, entry in mine.items()}
 
 
 def changed(defaults: S, values: Mapping[str, Any]) -> S:

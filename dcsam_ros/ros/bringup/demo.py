@@ -13,6 +13,7 @@ from pathlib import Path
 from dcsam_ros.errors import DcsamError
 from dcsam_ros.io.report.outputs import describe
 from dcsam_ros.ros.bringup import plans
+from dcsam_ros.ros.bringup.arguments import DemoArguments
 
 
 def private_network() -> dict[str, str]:
@@ -44,7 +45,7 @@ def run_plan(plan: plans.Plan) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Map a simulated town with the ROS nodes.")
-    defaults = plans.DemoArguments(rate=0.0)
+    defaults = DemoArguments(rate=0.0)
     for name, value, rule in defaults.parameters():
         if name != "rviz":
             parser.add_argument(f"--{name}", type=type(value), default=value, help=rule.description)

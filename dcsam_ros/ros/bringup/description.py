@@ -19,7 +19,8 @@ from launch_ros.actions import Node
 
 from dcsam_ros.errors import DcsamError, one_line
 from dcsam_ros.io.params.presets import share_folder
-from dcsam_ros.ros.bringup.plans import Arguments, Plan, Process, parsed
+from dcsam_ros.ros.bringup.arguments import Arguments, parsed
+from dcsam_ros.ros.bringup.plans import Plan, Process
 from launch import Action, LaunchContext, LaunchDescription
 
 A = TypeVar("A", bound=Arguments)
@@ -37,7 +38,7 @@ def describe(make_plan: Callable[[A], Plan], defaults: A) -> LaunchDescription:
         try:
             arguments = parsed(defaults, texts)
             actions = team.start(make_plan(arguments), namespace, arguments.rviz)
-        except (DcsamError, OSError) as error:
+        except Exception as error:  # launch would answer it by stopping the includer too
             team.fail(one_line(error))
             actions = []
         return [RegisterEventHandler(OnShutdown(on_shutdown=team.on_shutdown)), *actions]

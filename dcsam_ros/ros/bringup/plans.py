@@ -2,33 +2,26 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import zip_longest
 from pathlib import Path
-from typing import Any, TypeVar
-
-import yaml
+from typing import Any
 
 from dcsam_ros.errors import ConfigError
 from dcsam_ros.io.bag.topic_selection import Topics
-from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.io.params.presets import DETECTOR_NODE, ODOMETRY_NODE, SLAM_NODE, given_values
-from dcsam_ros.settings import Settings, setting
-
-S = TypeVar("S", bound=Settings)
+from dcsam_ros.ros.bringup.arguments import (
+    Arguments,
+    DemoArguments,
+    KittiArguments,
+    MapArguments,
+    ModelArguments,
+    RobotArguments,
+    SensorTopics,
+)
 
 _NODES = {"dcsam_node": SLAM_NODE, "dcsam_odometry": ODOMETRY_NODE, "dcsam_detector": DETECTOR_NODE}
-_SENSOR_TOPICS = (
-    "detections",
-    "detections_3d",
-    "image",
-    "camera_info",
-    "right_image",
-    "right_camera_info",
-    "depth",
-)
 _FOR_NAV2 = {"transform_tolerance": 0.5, "odometry.planar": True}
 
 
@@ -62,82 +55,6 @@ class Plan:
     @property
     def level_frame(self) -> str:
         return f"{self.processes[0].parameters.get('map_frame', 'map')}_level"
-
-
-@dataclass(frozen=True)
-class Arguments(Settings):
-    config: str = setting(
-        "kitti", "A preset (auto for any robot, kitti, paper, indoor, park) or a parameter file."
-    )
-    out: str = setting("", "Folder for the saved map and the results.")
-    rviz: bool = setting(True, "Start RViz.")
-
-
-@dataclass(frozen=True)
-class PlayArguments(Arguments):
-    rate: float = setting(1.0, "Times real time. 0 is as fast as possible, dropping nothing.")
-
-
-@dataclass(frozen=True)
-class DemoArguments(PlayArguments):
-    out: str = setting("out/demo", "Folder for the simulated log and the results.")
-    seed: int = setting(0, "Which town and drive to simulate.")
-    frames: int = setting(1500, "Length of the drive, at 10 frames a second.", low=2)
-
-
-@dataclass(frozen=True)
-class MapArguments(Arguments):
-    saved_map: str = setting("", "A saved map to find the robot in and extend.")
-    map: str = setting("", "The same, unless it is a YAML file: that is Nav2's occupancy grid.")
-    localize: bool = setting(False, "Leave the saved map as it is.")
-    save_period: float = setting(
-        SlamNodeSettings.save_period, "Seconds between saves of the map to `out`. 0 for never."
-    )
-
-
-@dataclass(frozen=True)
-class ModelArguments(MapArguments):
-    model: str = setting("", "The YOLO model's file or folder. By default a small COCO model.")
-    device: str = setting("", "Where the model runs, such as cpu or cuda:0.")
-
-
-@dataclass(frozen=True)
-class KittiArguments(Topics, ModelArguments, PlayArguments):
-    data: str = setting("", "A log, KITTI folder or bag. Empty to listen on kitti2bag's topics.")
-    truth: str = setting("", "True poses (KITTI or TUM), only to report errors.")
-
-
-@dataclass(frozen=True)
-class RobotArguments(ModelArguments):
-    odom: str = setting("", "Your odometry's topic. Empty for stereo odometry, or with `nav2` TF.")
-    detections: str = setting("", "Your detector's topic. Empty for YOLO on `image`.")
-    detections_3d: str = setting("", "Your 3D detector's topic.")
-    image: str = setting("", "The camera's image; the left one of a stereo pair.")
-    camera_info: str = setting("", "Its calibration. By default camera_info beside `image`.")
-    right_image: str = setting("", "The right image of a stereo pair.")
-    right_camera_info: str = setting("", "By default camera_info beside `right_image`.")
-    depth: str = setting("", "A depth image that is registered to the camera.")
-    compressed: bool = setting(False, "Read the images' `compressed` subtopics.")
-    base_frame: str = setting("base_link", "The frame that stereo odometry tracks.")
-    use_sim_time: bool = setting(False, "Follow /clock, as for `ros2 bag play --clock`.")
-    namespace: str = setting("", "The nodes' namespace.")
-    params_file: str = setting("", "A parameter file, which other nodes may share.")
-    map_frame: str = setting("map", "Name of the map's frame.")
-    publish_tf: bool = setting(True, "Publish the transform from the map to the odometry's frame.")
-    start_pose: str = setting("", "Where the robot starts in the saved map, such as last.")
-    nav2: bool = setting(False, "Stand in for AMCL or slam_toolbox.")
-
-
-def parsed(defaults: S, texts: Mapping[str, str]) -> S:
-    """Read launch arguments, which are all text."""
-    values: dict[str, Any] = {}
-    for name, default, _ in defaults.parameters():
-        try:
-            as_text = isinstance(default, str)
-            values[name] = texts[name] if as_text else yaml.safe_load(texts[name])
-        except yaml.YAMLError:
-            values[name] = texts[name]
-    return defaults.updated(values)
 
 
 def kitti(arguments: KittiArguments) -> Plan:
@@ -192,58 +109,49 @@ def demo(arguments: DemoArguments) -> Plan:
 
 
 def robot(arguments: RobotArguments) -> Plan:
-    first, *further = sensors = _sensors(arguments)
-    stereo_odometry = not arguments.odom and first["image"] and first["right_image"]
-    if not (arguments.odom or stereo_odometry or arguments.nav2):
-        raise ConfigError(
-            "give odom:=TOPIC, or image:= and right_image:= for stereo odometry, "
-            "or nav2:=true for the odometry on TF"
-        )
+    first, *further = arguments.sensors()
     images = {"compressed": True} if arguments.compressed else {}
-    names = [f"sensor_{number}" for number, _ in enumerate(further, start=2)]
     inputs, others = {"odom": arguments.odom} if arguments.odom else {}, []
-    for name, sensor in zip(["", *names], sensors, strict=True):
-        prefix = name and f"{name}/"
-        cameras = _cameras(
-            *map(sensor.__getitem__, ("image", "right_image", "camera_info", "right_camera_info"))
-        )
-        inputs |= {
-            prefix + key: sensor[key]
-            for key in ("detections", "detections_3d", "depth")
-            if sensor[key]
-        }
-        if "left/camera_info" in cameras:
-            inputs[f"{prefix}camera_info"] = cameras["left/camera_info"]
-        # With Nav2 the robot has an odometry on TF already.
-        if stereo_odometry and not name and not arguments.nav2:
-            tracked = {"base_frame": arguments.base_frame}
-            others.append(_odometry(arguments, images | tracked, cameras))
-        if not (sensor["detections"] or sensor["detections_3d"]):
-            if not sensor["image"]:
-                raise ConfigError("give image:=TOPIC for YOLO, or detections:= or detections_3d:=")
-            if name:
-                cameras |= {"__node": f"{DETECTOR_NODE}_{name}", "detections": f"{name}/detections"}
-            stereo = {"stereo": bool(sensor["right_image"] and not sensor["depth"])}
-            others.append(_detector(arguments, images | stereo, cameras, required=False))
-    own = _changed(arguments, "map_frame", "publish_tf", "start_pose") | {
-        "sensors": " ".join(names)
-    }
+    if not (arguments.odom or arguments.nav2):  # a robot with Nav2 has an odometry on TF
+        if not (first.image and first.right_image):
+            raise ConfigError(
+                "give odom:=TOPIC, or image:= and right_image:= for stereo odometry, "
+                "or nav2:=true for the odometry on TF"
+            )
+        tracked = {"base_frame": arguments.base_frame}
+        others.append(_odometry(arguments, images | tracked, _cameras_of(first)))
+    names = [f"sensor_{number}" for number, _ in enumerate(further, start=2)]
+    for name, sensor in zip(["", *names], [first, *further], strict=True):
+        inputs |= _slam_inputs(name, sensor)
+        if sensor.detections or sensor.detections_3d:
+            continue
+        if not sensor.image:
+            raise ConfigError("give image:=TOPIC for YOLO, or detections:= or detections_3d:=")
+        topics = _cameras_of(sensor)
+        if name:
+            topics |= {"__node": f"{DETECTOR_NODE}_{name}", "detections": f"{name}/detections"}
+        stereo = {"stereo": bool(sensor.right_image and not sensor.depth)}
+        others.append(_detector(arguments, images | stereo, topics, required=False))
+    own = _changed(arguments, "map_frame", "publish_tf", "start_pose")
+    slam = _slam(arguments, own | {"sensors": " ".join(names)}, inputs)
     # Nav2 keeps each robot's TF in its namespace.
     shared = {"/tf": "tf", "/tf_static": "tf_static"} if arguments.nav2 else {}
     processes = [
         replace(one, parameters=_layered(arguments, one), remappings=one.remappings | shared)
-        for one in (_slam(arguments, own, inputs), *others)
+        for one in (slam, *others)
     ]
     odometry = arguments.odom or "odom"
     return Plan(processes, arguments.use_sim_time, odometry, _remarks(arguments), shared)
 
 
-def _sensors(arguments: RobotArguments) -> list[dict[str, str]]:
-    """Commas separate the topics of several sensors; one that a sensor lacks is left empty."""
-    lists = (getattr(arguments, name).replace(" ", "").split(",") for name in _SENSOR_TOPICS)
-    return [
-        dict(zip(_SENSOR_TOPICS, row, strict=True)) for row in zip_longest(*lists, fillvalue="")
-    ]
+def _slam_inputs(name: str, sensor: SensorTopics) -> dict[str, str]:
+    topics = {key: getattr(sensor, key) for key in ("detections", "detections_3d", "depth")}
+    topics["camera_info"] = _cameras_of(sensor).get("left/camera_info", "")
+    return {f"{name}/{key}".lstrip("/"): topic for key, topic in topics.items() if topic}
+
+
+def _cameras_of(sensor: SensorTopics) -> dict[str, str]:
+    return _cameras(sensor.image, sensor.right_image, sensor.camera_info, sensor.right_camera_info)
 
 
 def _layered(arguments: RobotArguments, process: Process) -> dict[str, Any]:
