@@ -64,7 +64,9 @@ def _draw_closures(axes: Axes, world: SemanticMap, page: Array) -> None:
         if ends:
             colour = _CLOSURE if accepted else OTHER_COLOUR
             links = world.keyframes[np.array(ends)][..., :3, 3] @ page.T
-            axes.add_collection(LineCollection(links, colors=colour, linewidths=0.8, zorder=6))
+            # In a room, the two ends may face each other across the objects.
+            lines = LineCollection(links, colors=colour, linewidths=0.7, alpha=0.5, zorder=2)
+            axes.add_collection(lines)
             label = f"{name} ({len(ends)})"
             size = 6 if len(ends) < 100 else 3
             axes.plot(*links[:, 0].T, marker, c=colour, mfc="none", ms=size, label=label, zorder=7)

@@ -107,9 +107,12 @@ class LandmarkPlot:
         rows = sorted(
             self._footprints, key=lambda row: -np.ptp(self._footprints[row], axis=0).prod()
         )
+        # Pale and nearly opaque, so that labels read well and a table does not tint its objects.
+        paleness = 0.6 if self.labelled else 0.2
+        fills = (self._colours[rows] * (1 - paleness) + paleness) * [1, 1, 1, 0.9]
         shapes = PolyCollection(
             [self._footprints[row] for row in rows],
-            facecolors=self._colours[rows] * [1, 1, 1, 0.45 if self.labelled else 0.8],
+            facecolors=fills,
             edgecolors=self._colours[rows],
             linewidths=0.8 if self.labelled else 0.4,
             zorder=3,
@@ -147,8 +150,8 @@ class LandmarkPlot:
             facecolors="none",
             edgecolors=self._colours[::every],
             linewidths=0.4,
-            alpha=0.4,
-            zorder=1,
+            alpha=0.35,
+            zorder=3 if self.labelled else 1,
         )
         self._axes.add_collection(ellipses, autolim=False)
         label = "95% region" + (f" (1 in {every})" if every > 1 else "")
