@@ -202,8 +202,10 @@ class TrackingMapper(Mapper):
         if len(constellation) < self.config.closure.min_matches:
             return
         match = self._match_in_gate(constellation, taken)
-        if match is None and not self._loops.candidates:
-            match = self._match_beyond_gate(constellation, last_chance)
+        # A few objects fit somewhere in a wide gate by chance, so a whole pattern overrules them.
+        is_weak = match is None or match.margin < self.config.closure.confirm_odds
+        if is_weak and not self._loops.candidates:
+            match = self._match_beyond_gate(constellation, last_chance or bool(match)) or match
         if match and self._loops.propose(match):
             self.backend.solve()
             self._associate(islice(self.objects.latest(), 2 * MAX_QUERIES))
