@@ -1,6 +1,7 @@
 """The preset `auto` on real robots, on faulty odometries and on simulated robots of any size."""
 
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -101,8 +102,9 @@ def run(log: Path, config: str | Path, out: Path, truth: Path | None = None) -> 
     )
     figures: Figures = {"seconds": time.perf_counter() - started}
     figures |= json.loads((out / "summary.json").read_text()) | scorer().score(truth or log, out)
-    (out / "online.txt").replace(out / "trajectory.txt")
-    return figures | {"online_m": scorer().score(truth or log, out).get("ate_m")}
+    shutil.copytree(out, online := out / "online")
+    (online / "online.txt").replace(online / "trajectory.txt")
+    return figures | {"online_m": scorer().score(truth or log, online).get("ate_m")}
 
 
 def learnt(log: Path, rival: str | None = None, fault: str = "") -> tuple[Figures, Figures]:

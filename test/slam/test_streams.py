@@ -5,7 +5,8 @@ import pickle
 import gtsam
 import numpy as np
 import pytest
-from slam.scenes import Camera, feed, pose, positions, run, straight
+from scipy.spatial.distance import cdist
+from slam.scenes import Camera, feed, irregular_row, pose, positions, run, straight
 
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.params.presets import load_config
@@ -250,3 +251,16 @@ def test_short_gaps_in_a_correct_odometry_do_not_let_the_pose_slip_by_a_cone(det
     np.testing.assert_allclose(result.trajectory, result.odometry, atol=0.01)
     shown = {(landmark, camera.objects[id_]) for id_, landmark in result.associations.items()}
     assert len(shown) == len(result.map.landmarks) >= len(cones) - 4
+
+
+def test_a_noisy_sensor_beside_a_precise_one_gets_its_own_noise():
+    rng, slam, cars = np.random.default_rng(0), SemanticSlam(), irregular_row(10, 300, 0)
+    for frame, world_T_body in enumerate(straight(300)):
+        slam.add_odometry(frame / 10, world_T_body)
+        for sensor, sigma in ("precise", 0.05), ("noisy", 1.2):
+            seen = Camera().see(world_T_body, cars)
+            seen = [Detection("car", 0.9, d.position + rng.normal(0, sigma, 3)) for d in seen]
+            slam.add_detections(frame / 10, seen, sensor=sensor)
+    distances = cdist(positions(slam.finish()), cars)
+    assert len(distances) <= len(set(distances.argmin(axis=1))) + 1
+    assert np.median(distances.min(axis=1)) < 0.12

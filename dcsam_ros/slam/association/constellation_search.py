@@ -15,9 +15,9 @@ from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.geometry import apply, gaussian, inverse, rotated, transposed
-from dcsam_ros.slam.map.map_object import MapObject
+from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
 
-MAX_SEED_PAIRS = 16
+MAX_SEED_PAIRS, MAX_MEASUREMENTS = 16, 12
 SEED_SPAN = (0.5, 6.0)  # of a seed pair, in units of `coverage`
 # So many seeds may win, and so many are refined to see whether the winner has a rival.
 MAX_CONTENDERS, MAX_PLACEMENTS = 5, 30
@@ -37,11 +37,8 @@ class Constellation:
 
     @classmethod
     def of(cls, objects: list[MapObject], estimate: MapEstimate, config: Config) -> "Constellation":
-        measurements = [obj.tracks[-1].summary.measurements[-1] for obj in objects]
-        poses = estimate.keyframe_poses([m.keyframe for m in measurements])
-        own = np.array([rotated(p, m.covariance) for p, m in zip(poses, measurements, strict=True)])
         # Each object is unsure here and, about as much, in the map.
-        noise = 2 * (own + config.sightings.shared_sigma**2 * np.eye(3))
+        noise = 2 * np.array([_track_noise(obj.tracks[-1], estimate, config) for obj in objects])
         attributes = Attributes.stack(obj.attributes for obj in objects)
         world_R_body = estimate.pose(estimate.poses.newest.index)[:3, :3]
         ids = [obj.id for obj in objects]
@@ -155,6 +152,15 @@ class ConstellationSearch:
             if gains[i] > 0 and self._ids[rows[i]] not in same.values():
                 same[shape.ids[i]], scores[i] = self._ids[rows[i]], gains[i]
         return Placement(map_T_world, same, float(scores.sum()))
+
+
+def _track_noise(track: MappedTrack, estimate: MapEstimate, config: Config) -> Array:
+    """That of a typical measurement. One of a box alone would leave the range open."""
+    measurements = track.summary.measurements[-MAX_MEASUREMENTS:]
+    poses = estimate.keyframe_poses([m.keyframe for m in measurements])
+    own = np.array([rotated(p, m.covariance) for p, m in zip(poses, measurements, strict=True)])
+    shared = track.summary.shared_sigma(config.sightings) ** 2 * np.eye(3)
+    return np.linalg.inv(np.linalg.inv(own).mean(axis=0)) + shared
 
 
 def _pair_frame(start: Array, end: Array, up: Array) -> Array:

@@ -16,6 +16,7 @@ from dcsam_ros.slam.inputs import Camera, Detection
 
 NEW_VIEW = math.cos(0.15)  # of the angle from the last view
 MAX_VIEWS = 24
+_DIRECTIONS = np.r_[IDENTITY, np.sqrt(0.5) * np.array([[1, 1, 0], [1, -1, 0]])]
 
 
 class _Planes(NamedTuple):
@@ -84,9 +85,7 @@ class OutlineLog:
 def _outline(found: Detection, camera: Camera | None) -> tuple[list[_Planes], boxes.Box | None]:
     """In the sensor's frame."""
     if found.size is not None and found.position is not None:
-        axes = (IDENTITY if found.orientation is None else found.orientation).T
-        normals = np.stack([axes, -axes], axis=1)
-        return list(map(_Planes, normals, map(float, found.size), (False, False, True))), None
+        return _faces(found.position, found.size, found.orientation), None
     if found.box is None or camera is None:
         return [], None
     left, top, right, bottom = cuts = boxes.cut_edges(found.box, camera)
@@ -95,3 +94,16 @@ def _outline(found: Detection, camera: Camera | None) -> tuple[list[_Planes], bo
     planes = [] if left or right else [_Planes(across, 0.0, False)]
     planes += [] if top or bottom else [_Planes(upright, 0.0, True)]
     return planes, None if any(cuts) else box
+
+
+def _faces(position: Array, size: Array, orientation: Array | None) -> list[_Planes]:
+    """Those of a 3D box, and the planes across its corners, without which any heading would fit."""
+    axes, size = IDENTITY if orientation is None else orientation, np.asarray(size)
+    # A box along the axes of a sensor that looks along z has its top towards -y.
+    if axes[2, 2] > 0.999 and position[2] > max(abs(position[0]) / 2, abs(position[1])):
+        axes, size = axes[:, [0, 2, 1]] * [1, 1, -1], size[[0, 2, 1]]
+    gaps = (abs(_DIRECTIONS) @ size).tolist()
+    normals = _DIRECTIONS @ axes.T
+    return list(
+        map(_Planes, np.stack([normals, -normals], 1), gaps, (_DIRECTIONS[:, 2] > 0).tolist())
+    )

@@ -26,6 +26,7 @@ from dcsam_ros.slam.factors.odometry import step_covariance
 from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
 from dcsam_ros.slam.frontend.outline_log import OutlineLog
 from dcsam_ros.slam.frontend.sensor_model import DetectionFrame, Sightings
+from dcsam_ros.slam.frontend.sensor_noise import SensorNoise
 from dcsam_ros.slam.frontend.slip import slip_covariance
 from dcsam_ros.slam.frontend.synchronizer import SAME_STAMP, OdometrySample
 from dcsam_ros.slam.frontend.track_filters import (
@@ -66,6 +67,7 @@ class TrackSummary:
     measurements: list[Measurement] = field(default_factory=list)
     extents: Table = field(default_factory=lambda: NO_EXTENTS)  # in its last keyframe's frame
     range_sigma: float = 0.0  # the least that it has had, as a share of its range
+    noise: float = 1.0  # of its best sensor, as a multiple of the settings
 
     @property
     def size(self) -> float:
@@ -74,7 +76,7 @@ class TrackSummary:
 
     def shared_sigma(self, config: SightingConfig) -> float:
         """Of the error that its sightings share. The larger an object, the vaguer its centre."""
-        return max(config.shared_sigma, PASS_SHARE * self.size)
+        return max(self.noise * config.shared_sigma, PASS_SHARE * self.size)
 
     def part_from(self, other: "TrackSummary") -> None:
         """Give up the sightings of the frames that show the other track too."""
@@ -113,6 +115,8 @@ class Tracker:
         self._seen: dict[int, Track] = {}
         self._ended: list[Track] = []
         self._last: DetectionFrame | None = None
+        self._filtered: dict[str, float] = {}  # the stamp of each sensor's last such frame
+        self._noise = SensorNoise()
 
     def configure(self, config: Config) -> None:
         self._config = self._filters.config = config
@@ -121,6 +125,9 @@ class Tracker:
         """Give each sighting to a track of its own. Return the noise of a slip, if it shows one."""
         if not frame.sightings:
             return None
+        if (noise := self._noise.factor(frame.sensor)) != 1:
+            covariances = noise**2 * frame.sightings.covariances
+            frame = replace(frame, sightings=replace(frame.sightings, covariances=covariances))
         if self._is_redundant(frame):
             self._note(self._filters.overlaps(frame.sightings), frame.sightings)
             return None
@@ -133,8 +140,8 @@ class Tracker:
                 before = frame
                 frame = replace(frame, cumulative_covariance=frame.cumulative_covariance + slip)
                 innovations = self._predict(before, frame)
-            rows = self._continue(innovations, frame.sightings)
-        self._last = frame
+            rows = self._continue(innovations, frame)
+        self._last, self._filtered[frame.sensor] = frame, frame.stamp
         if new := [column for column in range(len(frame.sightings)) if column not in rows]:
             rows.update(zip(new, count(len(self._live))))
             self._start(new, frame)
@@ -148,6 +155,7 @@ class Tracker:
             track.outlines.add(frame.sightings, column)
             track.boxes += from_box[column]
             label = frame.sightings.attributes.class_evidence[column]
+            track.noise = min(track.noise, max(noise, 1.0)) if track.updates else max(noise, 1.0)
             track.updates += 1
             track.attributes = track.attributes.fuse_label(label, track.updates)
             self._seen[track.id] = track
@@ -195,10 +203,8 @@ class Tracker:
 
     def _is_redundant(self, frame: DetectionFrame) -> bool:
         """Boxes that follow each other closely err alike, so the filters would gain nothing."""
-        if not (self._last and self._live and frame.sightings.from_box.all()):
-            return False
-        is_close = frame.stamp - self._last.stamp < MIN_BOX_PERIOD
-        return is_close and frame.sensor == self._last.sensor
+        seconds = frame.stamp - self._filtered.get(frame.sensor, -math.inf)
+        return seconds < MIN_BOX_PERIOD and bool(self._live and frame.sightings.from_box.all())
 
     def _note(self, rows: dict[int, int], sightings: Sightings) -> None:
         """Count each sighting for the track in its row."""
@@ -267,9 +273,10 @@ class Tracker:
         recent = ((row, t) for row, t in enumerate(self._live) if t.frame is self._last)
         return [row for row, t in recent if t.sightings >= WITNESS_SIGHTINGS and t.odds > 0]
 
-    def _continue(self, innovations: Innovations, sightings: Sightings) -> dict[int, int]:
+    def _continue(self, innovations: Innovations, frame: DetectionFrame) -> dict[int, int]:
         """Match sightings to tracks one to one, and return the row of each matched sighting."""
-        pairs = self._assign(innovations, sightings)
+        pairs = self._assign(innovations, frame.sightings)
+        self._noise.learn(frame.sensor, innovations.distances[pairs][:, :SUMMARY].min(axis=1))
         self._filters.correct(innovations, pairs)
         rows = innovations.rows[pairs].tolist()
         for row, density in zip(rows, innovations.densities[pairs].tolist(), strict=True):
@@ -314,7 +321,7 @@ class Tracker:
         points, spread = _located(tracks, SUMMARY)
         # However long the robot stares at an object, it does not get more sure than this.
         least = self._config.sightings.lateral_sigma / 2
-        floors = np.maximum([VIEW_SHARE * track.size for track in tracks], least)
+        floors = np.array([max(t.noise * least, VIEW_SHARE * t.size) for t in tracks])
         spread += floors[:, None, None] ** 2 * IDENTITY
         by_pose = point_jacobian(points, np.array([track.frame.odom_T_body for track in tracks]))
         drift = np.array(list(map(self._drift, (track.frame for track in tracks), keyframes)))

@@ -1,0 +1,28 @@
+"""How noisy each of several sensors is, as a multiple of the configured noise."""
+
+import math
+
+import numpy as np
+
+from dcsam_ros.arrays import Array
+
+# The median squared innovation that leaves the noise a margin, in sigmas: half that of a Gaussian.
+MEDIAN = 1.2
+RATE = 0.02  # of a factor's logarithm, for each sighting
+MIN_FACTOR, MAX_FACTOR = 0.5, 20.0
+
+
+class SensorNoise:
+    """The settings describe a single sensor, so one that is alone keeps them."""
+
+    def __init__(self) -> None:
+        self._factors: dict[str, float] = {}
+
+    def factor(self, sensor: str) -> float:
+        return self._factors.setdefault(sensor, 1.0)
+
+    def learn(self, sensor: str, distances: Array) -> None:
+        """Take the squared Mahalanobis distances of one frame's matches."""
+        if len(self._factors) > 1:
+            step = math.exp(RATE * float(np.sign(distances - MEDIAN).sum()))
+            self._factors[sensor] = min(max(step * self._factors[sensor], MIN_FACTOR), MAX_FACTOR)
