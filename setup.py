@@ -34,6 +34,7 @@ setup(
         "numpy>=1.26",
         "opencv-python-headless>=4.6",
         "pillow>=9",
+        "pymap3d>=2.5",
         "PyYAML>=6",
         "rosbags>=0.11.9",
         "scipy>=1.11",

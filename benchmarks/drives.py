@@ -3,6 +3,7 @@
 import argparse
 import importlib.util
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
@@ -32,9 +33,12 @@ def scorer() -> ModuleType:
 
 def feed(slam: SemanticSlam, log: Log) -> Iterator[int]:
     """Give the estimator one frame at a time, and yield its number."""
+    fixes = deque(log.fixes)
     for frame, (stamp, pose) in enumerate(zip(log.stamps, log.odometry, strict=True)):
         slam.add_odometry(stamp, pose)
         slam.add_detections(stamp, log.detections[frame], log.camera)
+        while fixes and fixes[0].stamp <= stamp:
+            slam.add_gnss(fixes[0].stamp, fixes.popleft().fix)
         yield frame
 
 

@@ -9,12 +9,19 @@ import numpy as np
 
 from dcsam_ros import perception
 from dcsam_ros.errors import DcsamError, InputError
-from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source, StereoEvent
+from dcsam_ros.io.events import DetectionEvent, Event, GnssEvent, OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.logs import Log
 from dcsam_ros.io.msgs.stamp_order import Jump, StampOrder
 from dcsam_ros.io.report.attempts import Attempts
 from dcsam_ros.perception import DepthSettings, DetectorSettings, PerceptionConfig
 from dcsam_ros.slam import Detection, SemanticSlam
+
+_KINDS = {
+    OdometryEvent: "odometry",
+    DetectionEvent: "detections",
+    StereoEvent: "images",
+    GnssEvent: "fix",
+}
 
 _logger = logging.getLogger(__name__)
 
@@ -24,6 +31,7 @@ class Recording:
 
     def __init__(self) -> None:
         self.detection_count = 0
+        self.fixes: list[GnssEvent] = []
         self._odometry: list[OdometryEvent] = []
         self._detections: dict[int, DetectionEvent] = {}
 
@@ -47,6 +55,7 @@ class Recording:
             camera=next((event.camera for event in seen.values()), None),
             step_covariances=np.array([event.step_covariance for event in self._odometry]),
             detector_frames=frozenset(seen),
+            fixes=tuple(self.fixes),
         )
 
 
@@ -79,12 +88,13 @@ class Mapping:
                 self._add_odometry(event)
             elif isinstance(event, DetectionEvent):
                 self._add_detections(event)
+            elif isinstance(event, GnssEvent):
+                self._add_fix(event)
             else:
                 self._add_images(event)
         except InputError as error:
-            kind = {OdometryEvent: "odometry", DetectionEvent: "detections", StereoEvent: "images"}
             place = f"{self._source.path} at {event.stamp:.3f} s"
-            self._source.drop(f"unusable {kind[type(event)]}", f"{place}: {error}")
+            self._source.drop(f"unusable {_KINDS[type(event)]}", f"{place}: {error}")
 
     def _add_odometry(self, event: OdometryEvent) -> None:
         if event.after_loss:
@@ -101,6 +111,13 @@ class Mapping:
         self.slam.add_detections(
             event.stamp, detections, event.camera, event.body_T_sensor, event.sensor
         )
+
+    def _add_fix(self, event: GnssEvent) -> None:
+        if antenna := self._source.antenna:
+            event = GnssEvent(event.stamp, dataclasses.replace(event.fix, antenna=antenna))
+        self.slam.add_gnss(event.stamp, event.fix)
+        if self.recording:
+            self.recording.fixes.append(event)
 
     def _add_images(self, event: StereoEvent) -> None:
         assert self._pipeline and self.recording
@@ -153,7 +170,7 @@ def map_events(
 
     def feed() -> None:
         for event in events:
-            if isinstance(event, DetectionEvent):
+            if isinstance(event, DetectionEvent | GnssEvent):
                 mapping.add(event)
             else:
                 order.add(event.stamp, event)

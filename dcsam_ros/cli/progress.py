@@ -4,7 +4,7 @@ import logging
 import sys
 from collections.abc import Iterator
 
-from dcsam_ros.io.events import DetectionEvent, Event, Source
+from dcsam_ros.io.events import Event, OdometryEvent, Source, StereoEvent
 
 
 def with_progress(source: Source) -> Iterator[Event]:
@@ -19,5 +19,5 @@ def with_progress(source: Source) -> Iterator[Event]:
     with bar, logging_redirect_tqdm([logging.getLogger("dcsam_ros")]):
         for event in source:
             yield event
-            if not isinstance(event, DetectionEvent):
+            if isinstance(event, OdometryEvent | StereoEvent):
                 bar.update()

@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--truth", type=Path, metavar="POSES", help="true poses (KITTI or TUM), to report errors")
     add("--map", type=Path, metavar="FILE", help="a saved map to find the robot in and extend")
     add("--localize", action="store_true", help="leave the map of --map as it is")
+    add("--gnss", metavar="FILE", help="GNSS fixes (CSV) in place of the input's own, or none")
     add_topics(parser)
 
 
@@ -49,7 +50,9 @@ def run(args: argparse.Namespace) -> int:
     # GTSAM and SciPy load here, so that --help answers at once.
     from dcsam_ros.cli.mapping import Mapping, load_detector, map_events
     from dcsam_ros.cli.progress import with_progress
+    from dcsam_ros.io.events import with_fixes
     from dcsam_ros.io.files.atomic import make_folder
+    from dcsam_ros.io.files.fixes import read_fixes
     from dcsam_ros.io.logs import write_log
     from dcsam_ros.io.maps import read_map
     from dcsam_ros.io.params.node_settings import SlamNodeSettings
@@ -71,6 +74,7 @@ def run(args: argparse.Namespace) -> int:
     node = load_settings(SlamNodeSettings(), args.config, SLAM_NODE, beside=config)
     topics = topics_of(args)
     truth = TruthFile(args.truth) if args.truth else None
+    fixes = read_fixes(args.gnss) if args.gnss not in (None, "none") else []
 
     given = {"detector.model": args.model, "detector.device": args.device}
     perception = load_perception(args.config).updated({k: v for k, v in given.items() if v})
@@ -108,10 +112,13 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"{source.path}: the saved log would replace this input's files")
         if source.up and not any(config.odometry.up):
             config = config.updated({"odometry.up": source.up})
+        source.antenna, events = node.antenna(), with_progress(source)
+        if args.gnss:
+            events = with_fixes(events, fixes)
         make_folder(args.out)
         gc.freeze()  # the modules and the input stay to the end
         with _collecting(True), _deferred_signals() as signals:
-            map_events(source, takewhile(lambda _: not signals, with_progress(source)), start, save)
+            map_events(source, takewhile(lambda _: not signals, events), start, save)
     if not signals:
         return 0
     print(f"dcsam: stopped by {signals[0].name}; the results so far are written", file=sys.stderr)

@@ -2,8 +2,8 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Self, TypeAlias
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Literal, Self, TypeAlias
 import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.slam.core.gnss_fix import GnssFix
 from dcsam_ros.slam.inputs import Camera, Detection
 
 if TYPE_CHECKING:
@@ -51,7 +52,27 @@ class StereoEvent:
     stereo: "StereoCamera"
 
 
-Event: TypeAlias = OdometryEvent | DetectionEvent | StereoEvent
+@dataclass(frozen=True)
+class GnssEvent:
+    stamp: float
+    fix: GnssFix
+
+
+Event: TypeAlias = OdometryEvent | DetectionEvent | StereoEvent | GnssEvent
+
+
+def with_fixes(events: Iterable[Event], fixes: Iterable[GnssEvent]) -> Iterator[Event]:
+    """The events with these fixes in place of their own, each after the frames around it."""
+    waiting, before = deque(fixes), -np.inf
+    for event in events:
+        if not isinstance(event, GnssEvent):
+            yield event
+        if isinstance(event, OdometryEvent | StereoEvent):
+            # One stamp that is far ahead must not take all the fixes with it.
+            while waiting and waiting[0].stamp <= min(before, event.stamp):
+                yield waiting.popleft()
+            before = event.stamp
+    yield from waiting
 
 
 class Source(ABC):
@@ -61,6 +82,7 @@ class Source(ABC):
     has_images = False  # whether it yields stereo frames
     optical_axes = False  # whether the body has y down, as far as the input tells
     up: Vector | None = None  # in the body frame, if the input says so
+    antenna: Vector | None = None  # in the body frame; set by the caller, in place of TF
     length = 0  # odometry poses or stereo frames to expect
     stamps: Array | None = None  # of those, if they are known without reading on
     cameras: Sequence[str] = ()  # topics of single cameras, whose images need a `detector`

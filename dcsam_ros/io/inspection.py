@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source, StereoEvent
+from dcsam_ros.io.events import DetectionEvent, Event, GnssEvent, OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.msgs.stamp_order import Jump, StampOrder
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.class_model import class_name
@@ -41,6 +41,7 @@ class Inspection:
         self._survey, self._jump_filter = InputSurvey(), OdometryJumpFilter(config)
         self._sensors: dict[str, _Sensor] = defaultdict(_Sensor)
         self._stamps: list[float] = []
+        self._fix_stamps: list[float] = []
         self._stereo: StereoEvent | None = None
         self._jump: Jump | None = None
         self._is_whole = False
@@ -55,6 +56,8 @@ class Inspection:
         for event in source:
             if isinstance(event, DetectionEvent):
                 self._add_detections(event)
+            elif isinstance(event, GnssEvent):
+                self._fix_stamps.append(event.stamp)
             else:
                 order.add(event.stamp, event)
             enough = self._stereo and len(self._stamps) >= _STEREO_FRAMES
@@ -80,6 +83,8 @@ class Inspection:
             yield f"Odometry: {_timing(self._stamps)}"
             gaps, jumps = self._jump_filter.gaps, self._jump_filter.jumps
             yield f"  {metres:.1f} m travelled, with {gaps} gap(s) and {jumps} jump(s)"
+        if self._fix_stamps:
+            yield f"GNSS: {_timing(self._fix_stamps)}"
         for topic in self._source.cameras:
             yield f"Camera {topic}: `dcsam run` will look for objects in its images"
         for name, sensor in self._sensors.items():

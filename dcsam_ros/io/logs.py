@@ -7,8 +7,10 @@ import numpy as np
 
 from dcsam_ros.arrays import Array, symmetric
 from dcsam_ros.errors import InputError, about
+from dcsam_ros.io.events import GnssEvent
 from dcsam_ros.io.files.atomic import make_folder, write_text
 from dcsam_ros.io.files.detections import DetectionTable, not_a_frame, write_detections
+from dcsam_ros.io.files.fixes import read_fixes, write_fixes
 from dcsam_ros.io.files.kitti_calibration import Calibration, write_calibration
 from dcsam_ros.io.files.text import format_numbers, line_error, read_numbers
 from dcsam_ros.io.files.times import read_times
@@ -29,6 +31,7 @@ class Log:
     step_covariances: Array | None = None  # N x 6 x 6, rotation first; all zero where unknown
     detector_frames: frozenset[int] | None = None  # where the detector ran; None for everywhere
     detection_stamps: Array | None = None  # by `id`, if the detector did not keep to the frames
+    fixes: tuple[GnssEvent, ...] = ()  # unlike the rest, at stamps of their own
 
     @property
     def detection_count(self) -> int:
@@ -59,7 +62,9 @@ def read_log(folder: str | Path) -> Log:
     steps = _read_covariances(covariances, len(odometry)) if covariances else None
     listed = find_file(folder, "detector_frames.txt")
     frames = _read_frames(listed, len(odometry)) if listed else None
-    return Log(stamps, odometry, detections, camera, steps, frames, detection_stamps)
+    gnss = find_file(folder, "gnss.csv")
+    fixes = tuple(read_fixes(gnss)) if gnss else ()
+    return Log(stamps, odometry, detections, camera, steps, frames, detection_stamps, fixes)
 
 
 def write_log(log: Log, folder: str | Path) -> None:
@@ -79,6 +84,10 @@ def write_log(log: Log, folder: str | Path) -> None:
         write_text(folder / "detector_frames.txt", format_numbers(frames, "%d"))
     else:
         (folder / "detector_frames.txt").unlink(missing_ok=True)
+    if log.fixes:
+        write_fixes(folder / "gnss.csv", log.fixes)
+    else:
+        (folder / "gnss.csv").unlink(missing_ok=True)
     write_detections(folder / "detections.csv", log.detections, log.detection_stamps)
 
 

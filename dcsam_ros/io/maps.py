@@ -150,3 +150,7 @@ def _check_structure(saved: SavedMap) -> None:
             raise ValueError(f"some of its {name} were never seen")
     if (np.diff(saved["landmarks"]["id"], prepend=-1) <= 0).any():
         raise ValueError("its landmark ids do not rise")
+    if len(saved["datum"]) > 1 or (len(saved["gnss"]) and not saved.datum):
+        raise ValueError("its GNSS fixes need one datum")
+    if any((saved["gnss"][column] <= 0).any() for column in ("sigmas", "weight", "gate")):
+        raise ValueError("its GNSS fixes have impossible values")

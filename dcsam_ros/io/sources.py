@@ -11,7 +11,7 @@ from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.io.bag.storage.formats import storage_format
 from dcsam_ros.io.bag.topic_selection import Topics
-from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source
+from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, Source, with_fixes
 from dcsam_ros.io.logs import read_log
 from dcsam_ros.io.report.top_view import has_camera_axes
 from dcsam_ros.slam.inputs import Detection
@@ -32,6 +32,9 @@ class LogSource(Source):
         self.optical_axes = self.log.camera is not None or has_camera_axes(self.log.odometry)
 
     def __iter__(self) -> Iterator[Event]:
+        return with_fixes(self._frames(), self.log.fixes)
+
+    def _frames(self) -> Iterator[Event]:
         log = self.log
         for frame, stamp in enumerate(log.stamps.tolist()):
             step = None if log.step_covariances is None else log.step_covariances[frame]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.io.files.csv_tables import write_table
 from dcsam_ros.io.files.detections import ORIENTATION, SIZE
 from dcsam_ros.io.files.trajectories import write_poses
@@ -14,6 +14,7 @@ from dcsam_ros.io.logs import Log, write_log
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 from dcsam_ros.simulation.detector import CAMERA, NO_OBJECT, detect, offset_passes
 from dcsam_ros.simulation.motion import Road, drift
+from dcsam_ros.simulation.receiver import place_town, receive
 from dcsam_ros.simulation.room import boxes, camera_path, furniture, visibility
 from dcsam_ros.simulation.routes import plan_route
 from dcsam_ros.simulation.scenario import Room, Scenario
@@ -33,6 +34,7 @@ class Truth:
     sizes: Array | None = None  # M x 3, full extents along the object's axes, of which z is up
     orientations: Array | None = None  # M x 3 x 3, world_R_object
     shapes: list[str] | None = None  # "cuboid" or "cylinder"
+    earth_T_world: Transform | None = None  # only a town has it
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ def simulate(scenario: Scenario | Room | None = None) -> Drive:
 
 def _drive_town(scenario: Scenario) -> Drive:
     # Each part has a stream of its own, so that a setting of one leaves the others as they were.
-    streets, parking, traffic, sensor, wheels = np.random.default_rng(scenario.seed).spawn(5)
+    streets, parking, traffic, sensor, wheels, sky = np.random.default_rng(scenario.seed).spawn(6)
     route = plan_route(scenario, streets)
     road = Road(route)
     progress = road.progress(scenario)
@@ -66,15 +68,19 @@ def _drive_town(scenario: Scenario) -> Drive:
     vehicles = np.concatenate([parked, moving])
     detections, objects = detect(vehicles, sightings, len(poses), scenario, sensor)
 
+    stamps, earth_T_town = np.arange(len(poses), dtype=float) / scenario.rate, place_town(sky)
+    body_T_pose = BODY_T_OPTICAL if scenario.boxes else np.eye(4)
+    fixes = receive(stamps, poses, body_T_pose, earth_T_town, sky) if scenario.gnss else ()
     if scenario.boxes:
         poses = poses @ BODY_T_OPTICAL
     world_T_town = np.linalg.inv(poses[0])
     poses = world_T_town @ poses
     log = Log(
-        stamps=np.arange(len(poses), dtype=float) / scenario.rate,
+        stamps=stamps,
         odometry=drift(poses, scenario, wheels),
         detections=detections,
         camera=CAMERA if scenario.boxes else None,
+        fixes=fixes,
     )
     truth = Truth(
         poses=poses,
@@ -82,6 +88,7 @@ def _drive_town(scenario: Scenario) -> Drive:
         classes=[CLASSES[kind] for kind in parked["kind"]],
         objects=objects,
         static=(objects != NO_OBJECT) & (objects < len(parked)),
+        earth_T_world=earth_T_town @ np.linalg.inv(world_T_town),
     )
     return Drive(log, truth)
 

@@ -43,6 +43,8 @@ class Scenario(Settings):
     turn_gain_error: float = setting(0.005, "Relative error of turns, drawn once for a drive.")
     scale_error: float = setting(0.007, "Relative error of distance, drawn once for a drive.")
 
+    gnss: bool = setting(False, "Add a GNSS fix each second, with multipath and outages.")
+
     @property
     def distance(self) -> float:
         """Metres that `frames` cover."""

@@ -1,6 +1,7 @@
 """Semantic SLAM from odometry and object detections. docs/contributing.md has the module map."""
 
 from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.gnss_fix import GnssFix
 from dcsam_ros.slam.correction import Correction
 from dcsam_ros.slam.inputs import Camera, Detection
 from dcsam_ros.slam.map.saved_map import SavedMap
@@ -14,6 +15,7 @@ __all__ = [
     "Correction",
     "Detection",
     "Finding",
+    "GnssFix",
     "Health",
     "Landmark",
     "LoopClosure",

@@ -24,6 +24,7 @@ class Correction:
     _covariance: Array
     _config: OdometryConfig
     _calibration: CalibrationConfig | None = None
+    earth_T_world: Transform | None = None  # into ECEF, once GNSS fixes have placed the map
 
     def locate(self, odom_T_body: Transform) -> tuple[Transform, Array]:
         """Return `world_T_body` and its covariance: rotation first, in the body frame."""

@@ -12,16 +12,20 @@ import numpy as np
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import ConfigError, InputError
 from dcsam_ros.slam.config import EVERY_CLASS, Config
+from dcsam_ros.slam.core.gnss_fix import GnssFix
 from dcsam_ros.slam.correction import Correction
 from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
 from dcsam_ros.slam.frontend.sensor_model import DetectorOutput
 from dcsam_ros.slam.frontend.synchronizer import InputSynchronizer, OdometrySample, Reading
+from dcsam_ros.slam.gnss.checks import check_fixes
 from dcsam_ros.slam.health.monitor import HealthMonitor
 from dcsam_ros.slam.inputs import Camera, Detection, checked_covariance, checked_transform
 from dcsam_ros.slam.map.saved_map import SavedMap
 from dcsam_ros.slam.results import Health, Result, SemanticMap
 from dcsam_ros.slam.run import Run
 from dcsam_ros.slam.tuning.tuner import Tuner
+
+_RECEIVER = "GNSS receiver"  # no frame has this name, so no detector has
 
 
 class Estimator:
@@ -95,6 +99,13 @@ class Estimator:
         content = output if self._tuner else self._run.sensor_model.in_body_frame(output)
         self._monitor.survey.add_frame(float(stamp), output, sensor)
         self._inputs.add_reading(Reading(float(stamp), sensor, content, len(content)))
+        self._process()
+
+    def add_gnss(self, stamp: float, fix: GnssFix) -> None:
+        """Take a fix of the robot's one receiver, stamped on the odometry's clock."""
+        self._inputs.check_stamp(_RECEIVER, stamp, "GNSS")
+        self._inputs.add_reading(Reading(float(stamp), _RECEIVER, fix, 1))
+        self._counts["GNSS fixes"] += 1
         self._process()
 
     def add_measurement(self, stamp: float, measurement: PoseMeasurement) -> None:
@@ -192,4 +203,8 @@ class Estimator:
 
     def _judge(self, world: SemanticMap, final: bool) -> Health:
         chosen = self._tuner.chosen() if self._tuner else None
-        return self._monitor.judge(self._run, world, chosen, final)
+        health = self._monitor.judge(self._run, world, chosen, final)
+        if not final:
+            return health
+        is_fixed = self._run.sessions.unchanged is not None
+        return Health((*health.findings, *check_fixes(self.counts, world, is_fixed)))

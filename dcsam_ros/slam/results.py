@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class SemanticMap:
     landmarks: list[Landmark]
     closures: list[LoopClosure]
     first: int = 0  # the first keyframe of this run; those before it came with a saved map
+    earth_T_world: Transform | None = None  # into ECEF, once GNSS fixes have placed the map
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ import numpy as np
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import ConfigError, InputError
 from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.datum import Datum
 from dcsam_ros.slam.core.geometry import inverse
+from dcsam_ros.slam.core.gnss_fix import GnssFix
 from dcsam_ros.slam.correction import Correction, first_correction
 from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
 from dcsam_ros.slam.frontend.calibrator import Calibrator, Input
@@ -52,6 +54,8 @@ class Run:
         self.sensor_model = SensorModel(config, self.counts)
         self.sessions = SessionManager(config, saved, localize)
         self.session: Session | None = None
+        #: The datum to take when fixes place the map, so as to share another run's frame.
+        self.proposed_datum: Datum | None = None
         #: The odometry as it came, and the estimate of each sample when it was the newest.
         self.odometry: list[OdometrySample] = []
         self.online: list[Transform] = []
@@ -65,6 +69,10 @@ class Run:
         self._updated = -math.inf
         self._slips: Array | None = None  # the covariance of all that the sightings have shown
         self._fault: Exception | None = None  # in a frame since the last update
+
+    @property
+    def datum(self) -> Datum | None:
+        return self.session.poses.datum if self.session else None
 
     def configure(self, changes: Mapping[str, Any]) -> None:
         config = self.config.updated(changes)
@@ -108,7 +116,8 @@ class Run:
         if self._calibrator.is_active and (raw := self.odometry):
             row = bisect_left(raw, latest.stamp, hi=len(raw) - 1, key=lambda s: s.stamp)
             latest = latest.for_raw(raw[row].odom_T_body, self.config.calibration)
-        return replace(latest, localized=not self.sessions.searching)
+        localized = not self.sessions.searching
+        return replace(latest, localized=localized, earth_T_world=self._earth_T_world())
 
     def map(self) -> SemanticMap:
         if self.session is None:
@@ -117,7 +126,8 @@ class Run:
         poses = mapper.estimate.all_poses()
         stamps = np.array([keyframe.stamp for keyframe in mapper.poses.keyframes[: len(poses)]])
         landmarks = mapper.landmarks(cached=True)
-        return SemanticMap(stamps, poses, landmarks, mapper.closures(), self.sessions.first)
+        closures, first = mapper.closures(), self.sessions.first
+        return SemanticMap(stamps, poses, landmarks, closures, first, self._earth_T_world())
 
     def trajectory(self, world: SemanticMap) -> tuple[Array, Array]:
         """The stamp and the pose in this map of each odometry sample."""
@@ -146,6 +156,9 @@ class Run:
     def scale_evidence(self) -> ScaleEvidence | None:
         return self._calibration.heights.evidence(self.config.odometry.scale_sigma)
 
+    def _earth_T_world(self) -> Transform | None:
+        return self.datum.earth_T_world if self.datum else None
+
     def _placed(self, world: SemanticMap, stamps: Array, odom_T_body: Array) -> Array:
         assert self.session
         if not len(stamps):
@@ -165,6 +178,8 @@ class Run:
                 self._advance(sample)
             elif isinstance(reading.content, PoseMeasurement):
                 session.measure(sample, reading.content)
+            elif isinstance(reading.content, GnssFix):
+                session.gnss.add(sample, reading.content)
             elif self._fault is None:
                 self._observe(session, sample, reading.sensor, reading.content)
 
@@ -194,9 +209,7 @@ class Run:
         session, self._fault = self.session, None
         assert session
         try:
-            session.update(sample)
-            if final:
-                session.mapper.finish()
+            session.update(sample, final)
             self._latest = session.correction(sample)
             if start := self.sessions.find(session, sample, self._latest.world_T_odom):
                 self._begin(sample, start)
@@ -209,7 +222,7 @@ class Run:
     def _begin(self, sample: OdometrySample, start: SessionStart | None = None) -> Session:
         """The old session stays until the new one has been solved."""
         poses = PoseGraph(self.config, self._calibration, sample, start)
-        session = Session(self.config, poses, self.counts)
+        session = Session(self.config, poses, self.counts, None if start else self.proposed_datum)
         latest = (
             session.correction(sample) if start else first_correction(sample, self.config.odometry)
         )

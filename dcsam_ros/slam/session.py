@@ -4,11 +4,13 @@ from collections import Counter
 from dataclasses import replace
 
 from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.datum import Datum
 from dcsam_ros.slam.core.geometry import inverse, rotated
 from dcsam_ros.slam.correction import Correction
 from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
 from dcsam_ros.slam.frontend.keyframe_selection import next_keyframe
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
+from dcsam_ros.slam.gnss.fusion import GnssFusion
 from dcsam_ros.slam.map.pose_graph import PoseGraph
 from dcsam_ros.slam.map.saved_map import SavedMap
 from dcsam_ros.slam.map.serialization import keyframe_table, object_tables, pose_tables
@@ -20,9 +22,12 @@ METHODS: dict[str, type[Mapper]] = {"tracks": TrackingMapper, "paper": PaperMapp
 
 
 class Session:
-    def __init__(self, config: Config, poses: PoseGraph, counts: Counter[str]) -> None:
+    def __init__(
+        self, config: Config, poses: PoseGraph, counts: Counter[str], datum: Datum | None = None
+    ) -> None:
         self.poses = poses
         self.mapper = METHODS[config.association.method](config, poses, counts)
+        self.gnss = GnssFusion(poses, counts, datum)
         self._measurements: list[tuple[OdometrySample, PoseMeasurement]] = []
         self.mapper.backend.solve()
 
@@ -30,14 +35,21 @@ class Session:
         """Take a measurement of the body at this sample, for the next update."""
         self._measurements.append((sample, measurement))
 
-    def update(self, sample: OdometrySample) -> None:
+    def update(self, sample: OdometrySample, final: bool = False) -> None:
+        """The `final` one solves the whole drive to convergence."""
         poses, config = self.poses, self.mapper.config
         if keyframe := next_keyframe(poses.newest, sample, config):
             poses.add_keyframe(keyframe, config, self.mapper.estimate.window)
         measurements, self._measurements, newest = self._measurements, [], poses.newest
         for at, measurement in measurements:
             poses.add_measurement(measurement.moved(newest.index, newest.step_to(at).matrix()))
+        self.gnss.update(self.mapper.estimate, config.odometry, final)
         self.mapper.update(sample.stamp)
+        if final:
+            self.gnss.revise(self.mapper.estimate)
+            self.mapper.finish()
+            if self.gnss.revise(self.mapper.estimate):
+                self.mapper.backend.converge()
 
     def correction(self, sample: OdometrySample) -> Correction:
         """The robot may have stood since its newest keyframe, with its odometry lost."""

@@ -86,6 +86,7 @@ class OdometryBag(BagSource):
         }
         depths = {topic for one in inputs.values() for topic in one.sensor.depth_topics}
         extras = [*depths, *self._moving, *self._info_topics] if inputs else []
+        extras += self._fix_topics
         odometry = OdometryReader(self._odometry, frames, self)
         self.detection_count = 0
 
@@ -105,6 +106,10 @@ class OdometryBag(BagSource):
             elif topic in inputs:
                 if self._add_detections(inputs[topic], message, time):
                     order.reserve(topic, seconds(message), time)
+            elif topic in self._fix_topics:
+                for fix in self._fixes(message, self._odometry.body):
+                    order.reserve(topic, fix.stamp, time)
+                    order.fill(topic, fix)
             elif topic in depths:
                 for one in inputs.values():
                     one.offer_depth(topic, message)

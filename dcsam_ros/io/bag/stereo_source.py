@@ -10,7 +10,7 @@ from dcsam_ros.io.bag.base_source import BagSource
 from dcsam_ros.io.bag.reader import Bag
 from dcsam_ros.io.bag.sensors import calibrations
 from dcsam_ros.io.bag.topic_selection import TopicChooser
-from dcsam_ros.io.events import StereoEvent
+from dcsam_ros.io.events import Event, StereoEvent
 from dcsam_ros.io.msgs.calibration import Calibration
 from dcsam_ros.io.msgs.decode import seconds
 from dcsam_ros.io.msgs.images import decode_image
@@ -25,7 +25,8 @@ class StereoBag(BagSource):
         self, bag: Bag, chooser: TopicChooser, left: str, right: str, undistort: str
     ) -> None:
         super().__init__(bag, chooser)
-        self.up = self._tree.up(bag.first(left).header.frame_id)
+        self._body = bag.first(left).header.frame_id
+        self.up = self._tree.up(self._body)
         self._topics = left, right
         self.length = min(bag.counts[left], bag.counts[right])
         names = (
@@ -44,9 +45,12 @@ class StereoBag(BagSource):
                 sides[0].projection, sides[1].projection, camera.width, camera.height
             )
 
-    def __iter__(self) -> Iterator[StereoEvent]:
+    def __iter__(self) -> Iterator[Event]:
         sync, unpaired = RewindingSynchronizer(), 0
-        for topic, _, message in self._messages(*self._topics):
+        for topic, _, message in self._messages(*self._topics, *self._fix_topics):
+            if topic in self._fix_topics:
+                yield from self._fixes(message, self._body)
+                continue
             side, stamp = self._topics.index(topic), seconds(message)
             unpaired += 1
             if pair := sync.add(side, message):

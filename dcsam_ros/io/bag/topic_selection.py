@@ -23,6 +23,7 @@ class Topics(Settings):
     right_topic: str = setting("", "The right images.")
     camera_info_topic: str = setting("", "The calibration of the boxes' or the left camera.")
     right_info_topic: str = setting("", "The calibration of the right camera.")
+    gnss_topic: str = setting("", "The GNSS fixes.")
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,8 @@ def write_bag(
                 if topic not in connections:
                     connections[topic] = writer.add_connection(topic, kind, typestore=store)
                 data = store.serialize_cdr(message, kind)
-                writer.write(connections[topic], nanoseconds(message), data)
+                stamped = getattr(message, "transforms", [message])[0]
+                writer.write(connections[topic], nanoseconds(stamped), data)
                 count += 1
         (scratch / path.name).replace(path)
     except OSError as error:

@@ -9,11 +9,21 @@ from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array, Transform, rigid_transform
 from dcsam_ros.errors import InputError
-from dcsam_ros.io.events import DetectionEvent, Event, OdometryEvent, StereoEvent, Vector
+from dcsam_ros.io.events import DetectionEvent, Event, GnssEvent, OdometryEvent, StereoEvent, Vector
 from dcsam_ros.io.files.kitti_calibration import projection_matrix
 from dcsam_ros.io.msgs.decode import split_stamp
+from dcsam_ros.io.msgs.nav_sat import COVARIANCE_DIAGONAL, COVARIANCE_UNKNOWN
 from dcsam_ros.io.msgs.stamp_order import Predecessors
-from dcsam_ros.io.msgs.types import BOXES, CAMERA_INFO, IMAGES, ODOMETRY, POSITIONS, TRANSFORMS
+from dcsam_ros.io.msgs.types import (
+    BOXES,
+    CAMERA_INFO,
+    FIXES,
+    IMAGES,
+    ODOMETRY,
+    POSITIONS,
+    TRANSFORMS,
+)
+from dcsam_ros.slam.core.gnss_fix import GnssFix
 from dcsam_ros.slam.inputs import Camera, Detection
 
 Fields: TypeAlias = dict[str, Any]
@@ -48,8 +58,17 @@ class EventEncoder:
             yield "odom", odometry(event, previous, "odom", self._body)
         elif isinstance(event, StereoEvent):
             yield from _stereo(event)
+        elif isinstance(event, GnssEvent):
+            yield from self._fix(event)
         else:
             yield from self._detections(event)
+
+    def _fix(self, event: GnssEvent) -> Iterator[tuple[str, Draft]]:
+        frame = "gnss_antenna" if any(event.fix.antenna) else self._body
+        if frame != self._body and frame not in self._mountings:
+            self._mountings[frame] = offset = rigid_transform(np.eye(3), event.fix.antenna)
+            yield "/tf_static", transform(_header(event.stamp, self._body), frame, offset)
+        yield "fix", nav_sat_fix(_header(event.stamp, frame), event.fix)
 
     def _detections(self, event: DetectionEvent) -> Iterator[tuple[str, Draft]]:
         header = _header(event.stamp, self._body)
@@ -111,6 +130,19 @@ def positions(header: Any, detections: Sequence[Detection]) -> Draft:
             bbox["center"]["orientation"] = _xyz(quaternion)
         entries.append({"header": header, "results": [result], "bbox": bbox})
     return POSITIONS, {"header": header, "detections": entries}
+
+
+def nav_sat_fix(header: Any, fix: GnssFix) -> Draft:
+    sigmas = [fix.sigma_horizontal or 0.0] * 2 + [fix.sigma_vertical or 0.0]
+    return FIXES[0], {
+        "header": header,
+        "status": {"status": 0},
+        "latitude": fix.latitude,
+        "longitude": fix.longitude,
+        "altitude": np.nan if fix.altitude is None else fix.altitude,
+        "position_covariance": np.diag(sigmas) ** 2,
+        "position_covariance_type": COVARIANCE_DIAGONAL if any(sigmas) else COVARIANCE_UNKNOWN,
+    }
 
 
 def camera_info(header: Any, camera: Camera, projection: Array) -> Draft:

@@ -5,6 +5,7 @@ BOXES = "vision_msgs/msg/Detection2DArray"
 POSITIONS = "vision_msgs/msg/Detection3DArray"
 IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 CAMERA_INFO = ("sensor_msgs/msg/CameraInfo",)
+FIXES = ("sensor_msgs/msg/NavSatFix",)
 TRANSFORMS = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 
 

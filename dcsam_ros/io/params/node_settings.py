@@ -59,10 +59,15 @@ class SlamNodeSettings(Settings):
         positive=True,
     )
     depth: DepthSettings = field(default_factory=DepthSettings)
+    gnss_antenna: str = setting(
+        "", "The antenna's place on the body, as 'x y z'. Empty to take it from TF."
+    )
+    earth_frame: str = setting("earth", "The map's parent, with GNSS. Empty for none.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.body_T_sensor()
+        self.antenna()
         if not self.map_frame:
             raise ConfigError("map_frame must not be empty")
         if self.start_pose not in ("", "first", "last"):
@@ -80,6 +85,15 @@ class SlamNodeSettings(Settings):
             raise ConfigError(
                 f"mounting must be 'x y z qx qy qz qw', not {self.mounting!r}"
             ) from None
+
+    def antenna(self) -> tuple[float, ...] | None:
+        if not self.gnss_antenna:
+            return None
+        try:
+            x, y, z = _numbers(self.gnss_antenna).tolist()
+        except ValueError:
+            raise ConfigError(f"gnss_antenna must be 'x y z', not {self.gnss_antenna!r}") from None
+        return x, y, z
 
     def start_numbers(self) -> tuple[Transform, bool]:
         """A `start_pose` that is given in numbers, and whether it has only x, y and yaw."""

@@ -15,9 +15,11 @@ from dcsam_ros.io.files.atomic import make_folder, write_text
 from dcsam_ros.io.files.csv_tables import write_table
 from dcsam_ros.io.files.trajectories import write_poses
 from dcsam_ros.io.params.presets import write_parameters
+from dcsam_ros.io.report import geographic
 from dcsam_ros.io.report.attempts import Attempts
 from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.io.report.landmark_table import write_landmarks
+from dcsam_ros.slam.core.datum import geodetic
 from dcsam_ros.slam.results import Result, SemanticMap
 
 
@@ -38,6 +40,7 @@ def write_outputs(
     attempt(write_table, folder / "associations.csv", ["detection", "landmark"], rows)
     if result.tuned:
         attempt(write_parameters, folder / "tuned.yaml", result.tuned)
+    attempt(_write_geographic, result, folder)
 
     mismatch = truth is not None and len(truth) != len(result.stamps)
     usable = None if mismatch or truth is None or np.isnan(truth).all() else truth
@@ -52,6 +55,16 @@ def write_outputs(
     if mismatch:
         raise InputError(f"the truth needs a pose for each of the {len(result.stamps)} estimated")
     return summary
+
+
+def _write_geographic(result: Result, folder: Path) -> None:
+    path, objects = folder / geographic.TRAJECTORY_FILE, folder / geographic.LANDMARK_FILE
+    if (earth_T_world := result.map.earth_T_world) is None:
+        for earlier in path, objects:  # they would pass for this run's
+            earlier.unlink(missing_ok=True)
+    else:
+        geographic.write_wgs84(path, earth_T_world, result.stamps, result.trajectory)
+        geographic.write_geojson(objects, earth_T_world, result.map.landmarks)
 
 
 def write_keyframes(world: SemanticMap, folder: Path) -> None:
@@ -93,6 +106,10 @@ def summarise(result: Result, truth: Array | None = None) -> dict[str, Any]:
     }
     if result.localized_at is not None:
         summary["localized_at"] = result.localized_at
+    if world.earth_T_world is not None:
+        origin = geodetic(world.earth_T_world, np.zeros((1, 3)))[0].tolist()
+        summary["datum"] = dict(zip(("latitude", "longitude", "altitude"), origin, strict=True))
+        summary["datum"]["earth_T_map"] = world.earth_T_world.tolist()
     if truth is not None:
         paths = {"final": result.trajectory, "online": result.online, "odometry": result.odometry}
         errors = {name: trajectory_error(poses, truth) for name, poses in paths.items()}
@@ -109,6 +126,8 @@ def describe(summary: dict[str, Any]) -> Iterator[str]:
     yield f"{summary['poses']} poses, {summary['landmarks']} landmarks, {closures} loop closures"
     if "localized_at" in summary:
         yield f"Found itself in the map at {summary['localized_at']:.3f} s"
+    if "datum" in summary:
+        yield "The map's origin is at {latitude:.6f}, {longitude:.6f}".format(**summary["datum"])
     dropped = [
         f"{name.removeprefix('dropped: ')} ({count})"
         for name, count in summary["counts"].items()

@@ -88,6 +88,7 @@ class RobotArguments(ModelArguments):
     publish_tf: bool = setting(True, "Publish the transform from the map to the odometry's frame.")
     start_pose: str = setting("", "Where the robot starts in the saved map, such as last.")
     nav2: bool = setting(False, "Stand in for AMCL or slam_toolbox.")
+    gnss: str = setting("", "Your GNSS receiver's topic. By default fix.")
 
     def sensors(self) -> list[SensorTopics]:
         """Commas separate the topics of several sensors."""

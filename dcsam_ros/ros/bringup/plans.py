@@ -120,6 +120,7 @@ def robot(arguments: RobotArguments) -> Plan:
             )
         tracked = {"base_frame": arguments.base_frame}
         others.append(_odometry(arguments, images | tracked, _cameras_of(first)))
+    inputs |= {"fix": arguments.gnss} if arguments.gnss else {}
     names = [f"sensor_{number}" for number, _ in enumerate(further, start=2)]
     for name, sensor in zip(["", *names], [first, *further], strict=True):
         inputs |= _slam_inputs(name, sensor)

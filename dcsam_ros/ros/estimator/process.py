@@ -16,7 +16,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import ConfigError, DcsamError, InputError, one_line
-from dcsam_ros.io.events import DetectionEvent
+from dcsam_ros.io.events import DetectionEvent, GnssEvent
 from dcsam_ros.io.maps import read_map
 from dcsam_ros.io.report.attempts import Attempts
 from dcsam_ros.io.report.ended_run import EndedRun
@@ -147,6 +147,8 @@ class EstimatorProcess(logging.Handler):
             case DetectionEvent(stamp, detections, camera, body_T_sensor, sensor=sensor):
                 slam.add_detections(stamp, detections, camera, body_T_sensor, sensor)
                 self._judging.wanted = True
+            case GnssEvent(stamp, fix):
+                slam.add_gnss(stamp, fix)
             case Configure(changes):
                 slam.configure(changes)
             case InitialPose():

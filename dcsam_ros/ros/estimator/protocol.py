@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dcsam_ros.arrays import Array, Transform
-from dcsam_ros.io.events import DetectionEvent
+from dcsam_ros.io.events import DetectionEvent, GnssEvent
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
 from dcsam_ros.slam import Config, Correction, Health
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
@@ -62,7 +62,7 @@ class EndRun:
 
 
 Command = Save | Load | EndRun  # each has an `Outcome`
-Request = OdometrySample | DetectionEvent | InitialPose | Configure | Command
+Request = OdometrySample | DetectionEvent | GnssEvent | InitialPose | Configure | Command
 
 
 class Outcome(NamedTuple):

@@ -12,7 +12,7 @@ from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
 
 from dcsam_ros.errors import ConfigError, DcsamError
-from dcsam_ros.io.events import DetectionEvent, OdometryEvent, Source, StereoEvent
+from dcsam_ros.io.events import OdometryEvent, Source, StereoEvent
 from dcsam_ros.io.msgs.decode import seconds
 from dcsam_ros.io.msgs.encode import EventEncoder
 from dcsam_ros.io.params.node_settings import PlayerSettings
@@ -52,7 +52,7 @@ class PlayerNode(Node):
         for event in source:
             messages = [(topic, build(draft)) for topic, draft in encoder.messages(event)]
             batch = [(self._output(topic, message), message) for topic, message in messages]
-            if not isinstance(event, DetectionEvent):
+            if isinstance(event, OdometryEvent | StereoEvent):
                 self._await_turn(event)
                 frames += 1
                 self.get_logger().info(

@@ -7,12 +7,14 @@ from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.task import Future
+from sensor_msgs.msg import NavSatFix
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 from dcsam_ros.errors import ConfigError, InputError
-from dcsam_ros.io.events import DetectionEvent, OdometryEvent
+from dcsam_ros.io.events import DetectionEvent, GnssEvent, OdometryEvent
 from dcsam_ros.io.msgs.decode import decode_odometry, decode_pose, seconds
+from dcsam_ros.io.msgs.nav_sat import decode_fix
 from dcsam_ros.io.msgs.robot_frames import RobotFrames
 from dcsam_ros.io.msgs.stamp_order import Jump, StampOrder
 from dcsam_ros.io.params.node_settings import SlamNodeSettings
@@ -22,6 +24,7 @@ from dcsam_ros.ros.common.tf import Transforms
 from dcsam_ros.ros.estimator.protocol import Command, Configure, EndRun, Load, Outcome, Report, Save
 from dcsam_ros.ros.msgs import conversion
 from dcsam_ros.ros.slam_node.detection_input import DetectionInput
+from dcsam_ros.ros.slam_node.earth_to_map import EarthToMap
 from dcsam_ros.ros.slam_node.estimator_client import EstimatorClient
 from dcsam_ros.ros.slam_node.initial_pose import decode_initial_pose
 from dcsam_ros.ros.slam_node.map_to_odom import MapToOdom
@@ -34,6 +37,13 @@ from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 _SEARCHING = "not yet localised in the saved map; drive on, or send an initial pose"
 _PAUSED = "paused: detections are ignored"
 _UNWRITTEN = "a run is not written yet; clear the cause and call ~/finish"
+
+# What an input is called, and the multiple of `max_backlog` at which it is shed.
+_SHED_AT = {
+    DetectionEvent: ("detections", 1),
+    GnssEvent: ("fixes", 2),
+    OdometrySample: ("odometry", 4),
+}
 
 
 class RunController:
@@ -57,6 +67,7 @@ class RunController:
         self._odometry = OdometryInput(node, monitor, tree, settings.tf_odometry, self._on_odometry)
         self._detections = DetectionInput(node, monitor, self._frames, settings, self._submit)
         self._link = MapToOdom(node, self._transforms, settings)
+        self._earth = EarthToMap(node, settings)
         self._poses = PosePublisher(node, self._link, config, settings.map_frame)
         frame, map_T_level = settings.map_frame, conversion.map_T_level(settings.optical_axes)
         level = conversion.transform(Header(frame_id=frame), f"{frame}_level", map_T_level)
@@ -70,6 +81,7 @@ class RunController:
     def listen(self) -> None:
         self._odometry.listen()
         self._monitor.subscribe(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 1)
+        self._monitor.subscribe(NavSatFix, "fix", self._on_fix)
         self._detections.listen()
         self._transforms.listen(self._on_transforms)
 
@@ -168,9 +180,18 @@ class RunController:
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         self._estimator.submit(decode_initial_pose(message, self._settings))
 
-    def _submit(self, event: OdometrySample | DetectionEvent) -> None:
+    def _on_fix(self, message: NavSatFix) -> None:
+        frames, antenna, monitor = self._frames, self._settings.antenna(), self._monitor
+        if not frames.body:
+            monitor.counts["GNSS messages before the odometry"] += 1
+        elif event := decode_fix(message, frames.tree, frames.body, antenna, monitor.warn):
+            self._submit(event)
+        else:
+            monitor.counts["GNSS messages with no fix"] += 1
+
+    def _submit(self, event: OdometrySample | DetectionEvent | GnssEvent) -> None:
         """In overload, detections go first: odometry is cheap, and holds the graph together."""
-        kind, share = ("odometry", 4) if isinstance(event, OdometrySample) else ("detections", 1)
+        kind, share = _SHED_AT[type(event)]
         self._monitor.metrics["backlog"] = backlog = self._estimator.backlog
         if backlog >= share * self._settings.max_backlog:
             text = f"{kind}, because the estimator is {backlog} messages behind"
@@ -189,6 +210,7 @@ class RunController:
             if self._poses.searching and report.correction.localized:
                 self._logger.info(f"localised in the saved map at {report.correction.stamp:.3f} s")
             self._poses.correct(report.correction)
+            self._earth.follow(report.correction)
             self._jump_filter.config = report.config or self._config
             self._monitor.set_condition(_SEARCHING, self._poses.searching)
         if health := report.health:

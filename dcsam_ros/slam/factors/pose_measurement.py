@@ -6,9 +6,8 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar, Self, TypeAlias
 
-import gtsam
-
 from dcsam_ros.arrays import Table, Transform
+from dcsam_ros.slam.factors.null_hypothesis import RobustFactor
 
 Columns: TypeAlias = list[tuple[Any, ...]]  # as NumPy's structured arrays take them
 
@@ -33,14 +32,14 @@ class PoseMeasurement(ABC):
         KINDS[cls.TABLE] = cls
 
     @abstractmethod
-    def make_factor(self) -> gtsam.NonlinearFactor: ...
+    def make_factor(self) -> RobustFactor: ...
 
     @abstractmethod
     def moved(self, keyframe: int, keyframe_T_body: Transform) -> Self:
         """The same measurement on another keyframe, to which its own body frame is fixed."""
 
     @cached_property
-    def factor(self) -> gtsam.NonlinearFactor:
+    def factor(self) -> RobustFactor:
         return self.make_factor()
 
     def row(self) -> tuple[Any, ...]:

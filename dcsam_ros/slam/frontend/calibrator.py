@@ -12,12 +12,13 @@ import numpy as np
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import CalibrationConfig, Config
 from dcsam_ros.slam.core.geometry import sizes
+from dcsam_ros.slam.core.gnss_fix import GnssFix
 from dcsam_ros.slam.factors.odometry import free_axes
 from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
 from dcsam_ros.slam.frontend.sensor_model import Sightings
 from dcsam_ros.slam.frontend.synchronizer import InputSynchronizer, OdometrySample, Reading
 
-Content: TypeAlias = Sightings | PoseMeasurement
+Content: TypeAlias = Sightings | PoseMeasurement | GnssFix
 Input: TypeAlias = tuple[OdometrySample, Reading[Content] | None]
 
 # Jitter compares steps of at least these seconds, so that it means the same at any higher rate.

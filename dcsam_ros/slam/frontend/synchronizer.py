@@ -71,7 +71,7 @@ class InputSynchronizer(Generic[T]):
         else:
             self._append(sample)
 
-    def check_stamp(self, sensor: str, stamp: float) -> None:
+    def check_stamp(self, sensor: str, stamp: float, stream: str = "detection") -> None:
         """Refuse a stamp that is out of order, unless the fault lies with the ones before."""
         last = self._stamps.get(sensor, -math.inf)
         if stamp < last:
@@ -83,7 +83,7 @@ class InputSynchronizer(Generic[T]):
                     self._readings.remove(reading)
                     self._drop(reading, "stamp far ahead")
                 last = self._stamps[sensor] = math.nextafter(stamp, -math.inf)
-        check_order("detection", stamp, last)
+        check_order(stream, stamp, last)
 
     def add_reading(self, reading: Reading[T]) -> None:
         self._stamps[reading.sensor] = reading.stamp

@@ -1,17 +1,22 @@
 """The keyframes, and the factors on them alone: odometry, pose measurements and priors."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import Config
+from dcsam_ros.slam.core.datum import Datum
 from dcsam_ros.slam.core.estimate import Estimate
 from dcsam_ros.slam.core.geometry import inverse
 from dcsam_ros.slam.core.keys import BIAS_SIZE, bias_key, pose_key, tilt_key
 from dcsam_ros.slam.core.scales import Scales
+from dcsam_ros.slam.factors.gnss import GnssMeasurement, loose_anchor
 from dcsam_ros.slam.factors.ground_plane import GroundPlanePrior
+from dcsam_ros.slam.factors.null_hypothesis import RobustFactor
 from dcsam_ros.slam.factors.odometry import OdometryEdge, bias_jacobian, step_covariance
 from dcsam_ros.slam.factors.pose_measurement import KINDS, PoseMeasurement
 from dcsam_ros.slam.factors.priors import pose_prior, vector_prior
@@ -50,6 +55,7 @@ class PoseGraph:
         self.calibration = calibration
         self.base = base = start.map if start else SavedMap.empty(config.objects.classes)
         self.fixed = bool(start and start.fixed)
+        self.datum = base.datum
         self.first = first = len(base["keyframes"])  # keyframe of this session
         self.keyframes = [
             Keyframe(stamp, odom_T_body, sample.cumulative_covariance, index, travelled)
@@ -68,7 +74,8 @@ class PoseGraph:
         world_T_body = start.world_T_odom @ sample.odom_T_body if start else sample.odom_T_body
         self.initial[pose_key(first)] = gtsam.Pose3(world_T_body)
         self.ground = GroundPlane(calibration.up_axis, self.newest, world_T_body)
-        self.origin = (base["keyframes"]["world_T_body"][0] if first else world_T_body)[:3, 3]
+        self._world_T_anchor = base["keyframes"]["world_T_body"][0] if first else world_T_body
+        self.origin = self._world_T_anchor[:3, 3]
         self._add_segment(BiasSegment(len(base["stretches"]), self.newest, config.odometry))
         if start:
             self._restore(start, world_T_body)
@@ -99,12 +106,12 @@ class PoseGraph:
         earlier = self.base["stretches"]["scale_variance"]
         return float(earlier.min(initial=self.segment.scale_variance))
 
-    def window_factors(self) -> list[gtsam.NonlinearFactor]:
+    def window_factors(self) -> list[RobustFactor]:
         """Besides the priors. One that came too late for its keyframe waits for the next slide."""
         measured = [m.factor for m in self.window_measurements if m.keyframe >= self.oldest]
         return [edge.factor for edge in self.window_edges] + measured
 
-    def all_factors(self) -> list[gtsam.NonlinearFactor]:
+    def all_factors(self) -> list[RobustFactor]:
         return self.priors + [e.factor for e in self.edges] + [m.factor for m in self.measurements]
 
     def add_keyframe(self, keyframe: Keyframe, config: Config, estimate: Estimate) -> None:
@@ -140,6 +147,21 @@ class PoseGraph:
         if measurement.OBSERVES_SCALE and self._hold_scale:
             self._hold_scale = False
             self.update_priors()
+
+    def replace_measurements(self, new: Mapping[Any, PoseMeasurement]) -> None:
+        """The global graph keeps the old ones that it has."""
+        self.measurements = [new.get(m, m) for m in self.measurements]
+        self.window_measurements = [new.get(m, m) for m in self.window_measurements]
+
+    def fixes(self) -> list[GnssMeasurement]:
+        return [m for m in self.measurements if isinstance(m, GnssMeasurement)]
+
+    def place(self, datum: Datum, fixes: list[GnssMeasurement]) -> None:
+        """From now on the Earth holds the map's frame, in place of the first pose."""
+        self.datum = datum
+        for fix in fixes:
+            self.add_measurement(fix)
+        self._priors[0] = loose_anchor(self._world_T_anchor, fixes)
 
     def update_priors(self) -> None:
         self.segment.update_priors(self.calibration, self._hold_scale)
@@ -179,6 +201,8 @@ class PoseGraph:
         for name, kind in KINDS.items():
             for row in saved[name].tolist():
                 self.add_measurement(kind.from_row(row, saved.tables))
+        if fixes := self.fixes():
+            self._priors[0] = loose_anchor(poses[0], fixes)
         ends, unbiased = (start.parent, self.first), np.zeros((6, BIAS_SIZE))
         step = inverse(poses[start.parent]) @ world_T_body
         self.edges.append(

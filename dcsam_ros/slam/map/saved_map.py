@@ -7,8 +7,10 @@ import numpy as np
 
 from dcsam_ros.arrays import Array, Table, Transform
 from dcsam_ros.slam.core.attributes import Attributes
+from dcsam_ros.slam.core.datum import Datum
 from dcsam_ros.slam.core.extents import EXTENTS
 from dcsam_ros.slam.core.geometry import apply, inverse, rotated
+from dcsam_ros.slam.factors.gnss import GnssMeasurement
 from dcsam_ros.slam.factors.ground_plane import GroundPlanePrior
 from dcsam_ros.slam.factors.pose_measurement import KINDS, Columns
 
@@ -82,6 +84,8 @@ def known_tables() -> dict[str, Columns]:
     return (
         REQUIRED
         | {"extents": [("track", _INT), *EXTENTS]}
+        | {"datum": [("earth_T_world", _REAL, (4, 4)), ("has_altitude", "?")]}
+        | {"gnss": GnssMeasurement.COLUMNS}
         | {name: kind.COLUMNS for name, kind in KINDS.items()}
     )
 
@@ -106,6 +110,11 @@ class SavedMap:
 
     def __getitem__(self, name: str) -> Table:
         return self.tables[name] if name in self.tables else table(name, [])
+
+    @property
+    def datum(self) -> Datum | None:
+        """Where the map lies on the Earth, if it was made with GNSS."""
+        return Datum(*self["datum"][0].tolist()) if len(self["datum"]) else None
 
     def track_attributes(self) -> Attributes:
         evidence, labels = np.zeros((len(self["tracks"]), len(self.classes))), self["labels"]
@@ -137,6 +146,8 @@ class SavedMap:
         tables["keyframes"]["world_T_body"] = new_T_world @ self["keyframes"]["world_T_body"]
         tables["stretches"]["world_axes"] = new_T_world[:3, :3] @ self["stretches"]["world_axes"]
         tables["landmarks"]["covariance"] = rotated(new_T_world, self["landmarks"]["covariance"])
+        if datum := self.datum:
+            tables["datum"]["earth_T_world"] = datum.earth_T_world @ inverse(new_T_world)
         for rows in tables.values():
             if "position" in (rows.dtype.names or ()):
                 rows["position"] = apply(new_T_world, rows["position"])
@@ -151,6 +162,8 @@ class SavedMap:
         for rows in added.values():
             for column in REFERS_TO.keys() & set(rows.dtype.names or ()):
                 rows[column] += len(self[REFERS_TO[column]])
+        if self.datum:
+            added.pop("datum", None)
         added["keyframes"]["travelled"] += self["keyframes"]["travelled"].max() + SESSION_GAP
 
         own_rows = {id_: row for row, id_ in enumerate(self["landmarks"]["id"].tolist())}

@@ -44,6 +44,8 @@ def pose_tables(
         name: table(name, [m.row() for m in measurements if name == m.TABLE]) for name in KINDS
     }
     tables = {name: rows for name, rows in tables.items() if len(rows) or name in REQUIRED}
+    if datum := poses.datum:
+        tables["datum"] = table("datum", [(datum.earth_T_world, datum.has_altitude)])
     return tables | {"stretches": segments, "steps": table("steps", steps)}
 
 
@@ -133,7 +135,10 @@ def as_loaded(saved: SavedMap) -> SemanticMap:
     ]
     closures = [LoopClosure(*row) for row in saved["closures"].tolist()]
     poses = saved["keyframes"]
-    return SemanticMap(poses["stamp"], poses["world_T_body"], landmarks, closures, len(poses))
+    earth_T_world = saved.datum.earth_T_world if saved.datum else None
+    return SemanticMap(
+        poses["stamp"], poses["world_T_body"], landmarks, closures, len(poses), earth_T_world
+    )
 
 
 def _saved_shapes(saved: SavedMap) -> dict[int, Shape]:

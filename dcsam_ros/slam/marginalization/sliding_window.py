@@ -6,6 +6,7 @@ from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.keys import bias_key, keyframe_of, tilt_key
 from dcsam_ros.slam.core.scales import Scales
 from dcsam_ros.slam.map.pose_graph import PoseGraph
+from dcsam_ros.solver.graph import keys_of
 
 SUBMAPS_AT_ONCE = 3
 # A robot that turns on the spot makes keyframes without travel, so these are limited too.
@@ -33,7 +34,7 @@ def window_parameters(poses: PoseGraph, start: int) -> list[int]:
     """The variables besides poses that the window has from keyframe `start` on."""
     segments = {poses.segment.number, *(e.segment for e in poses.window_edges if e.end > start)}
     keys = {key(number) for number in segments for key in (bias_key, tilt_key)}
-    keys.update(*(m.factor.keys() for m in poses.window_measurements if m.keyframe >= start))
+    keys.update(*(keys_of(m.factor) for m in poses.window_measurements if m.keyframe >= start))
     return sorted(key for key in keys if keyframe_of(key) is None)
 
 

@@ -140,6 +140,7 @@ class Tuner:
         if self._tape is None:
             return
         again, paused_at = Run(config, self._saved, self._localize), 0
+        again.proposed_datum = self.run.datum
         for sample, reading in self._tape:  # which grows in every pause
             again.take(sample, reading)
             if len(again.update_seconds) >= paused_at + CATCH_UP:

@@ -1,0 +1,1 @@
+"""Ties the map to the Earth with GNSS fixes. docs/gnss.md describes the method."""
