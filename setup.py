@@ -51,6 +51,7 @@ setup(
             "dcsam_player = dcsam_ros.ros.programs:player",
             "dcsam_odometry = dcsam_ros.ros.programs:odometry",
             "dcsam_detector = dcsam_ros.ros.programs:detector",
+            "dcsam_fleet = dcsam_ros.ros.programs:fleet",
         ]
     },
 )

@@ -17,8 +17,9 @@ MAY_IMPORT = {
     "perception": {"slam"},
     "io": {"problems", "slam", "perception"},
     "simulation": {"slam", "io"},
-    "cli": {"problems", "slam", "perception", "io", "simulation"},
-    "ros": {"slam", "perception", "io", "simulation"},
+    "fleet": {"solver", "slam", "io"},
+    "cli": {"problems", "slam", "perception", "io", "simulation", "fleet"},
+    "ros": {"slam", "perception", "io", "simulation", "fleet"},
 }
 ROS = {"rclpy", "launch", "launch_ros", "message_filters", "builtin_interfaces", "rcl_interfaces"}
 

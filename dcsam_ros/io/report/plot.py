@@ -47,7 +47,7 @@ def draw_map(result: Result, path: Path, truth: Array | None = None) -> None:
     if landmarks:
         landmarks.draw()
     _draw_closures(axes, result.map, page)
-    _finish(
+    finish_figure(
         figure, axes, names, _LABELLED_INCHES if landmarks and landmarks.labelled else _WIDTH_INCHES
     )
     with replacing(path) as scratch, warnings.catch_warnings():
@@ -72,7 +72,7 @@ def _draw_closures(axes: Axes, world: SemanticMap, page: Array) -> None:
             axes.plot(*links[:, 0].T, marker, c=colour, mfc="none", ms=size, label=label, zorder=7)
 
 
-def _finish(figure: Figure, axes: Axes, names: tuple[str, str], inches: float) -> None:
+def finish_figure(figure: Figure, axes: Axes, names: tuple[str, str], inches: float) -> None:
     width, height = np.nan_to_num(axes.dataLim.size, posinf=0, neginf=0).clip(1e-3)
     # Margins in inches. A layout engine would find them by drawing everything twice.
     entries = len(axes.get_legend_handles_labels()[0])

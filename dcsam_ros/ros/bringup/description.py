@@ -19,11 +19,12 @@ from launch_ros.actions import Node
 
 from dcsam_ros.errors import DcsamError, one_line
 from dcsam_ros.io.params.presets import share_folder
-from dcsam_ros.ros.bringup.arguments import Arguments, parsed
+from dcsam_ros.ros.bringup.arguments import parsed
 from dcsam_ros.ros.bringup.plans import Plan, Process
+from dcsam_ros.settings import Settings
 from launch import Action, LaunchContext, LaunchDescription
 
-A = TypeVar("A", bound=Arguments)
+A = TypeVar("A", bound=Settings)
 
 # After Ctrl-C the SLAM node converges and writes its outputs, which may outlast launch's 5 s.
 _PATIENCE_SECONDS = "600"
@@ -37,7 +38,7 @@ def describe(make_plan: Callable[[A], Plan], defaults: A) -> LaunchDescription:
         namespace = texts["namespace"] = _namespace(texts, defaults)
         try:
             arguments = parsed(defaults, texts)
-            actions = team.start(make_plan(arguments), namespace, arguments.rviz)
+            actions = team.start(make_plan(arguments), namespace, getattr(arguments, "rviz", False))
         except Exception as error:  # launch would answer it by stopping the includer too
             team.fail(one_line(error))
             actions = []
@@ -55,7 +56,7 @@ def describe(make_plan: Callable[[A], Plan], defaults: A) -> LaunchDescription:
     return LaunchDescription([GroupAction([*declarations, OpaqueFunction(function=start)])])
 
 
-def _namespace(texts: dict[str, str], defaults: Arguments) -> str:
+def _namespace(texts: dict[str, str], defaults: Settings) -> str:
     """An includer may have pushed the very namespace that it also passes on."""
     pushed = texts.get("ros_namespace", "").rstrip("/")
     given = texts["namespace"].rstrip("/") if hasattr(defaults, "namespace") else ""

@@ -1,0 +1,47 @@
+"""`dcsam merge`: join the saved maps of several robots or drives."""
+
+import argparse
+import logging
+from pathlib import Path
+
+from dcsam_ros.errors import InputError
+from dcsam_ros.fleet import merge_maps
+from dcsam_ros.fleet.report import write_merged
+from dcsam_ros.io.files.atomic import make_folder
+from dcsam_ros.io.maps import MAP_FILE, read_map
+
+_logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "maps",
+        nargs="+",
+        type=Path,
+        metavar="MAP",
+        help=f"a saved map, or the folder of {MAP_FILE}",
+    )
+    add("--out", type=Path, required=True, metavar="DIR", help="folder for the merged map")
+
+
+def run(args: argparse.Namespace) -> None:
+    paths = [path / MAP_FILE if path.is_dir() else path for path in args.maps]
+    maps, files = list(map(read_map, paths)), [path.resolve() for path in paths]
+    for number, file in enumerate(files):
+        if file in files[:number]:
+            raise InputError(f"{paths[number]} is given twice, so its drive would count twice")
+    if (args.out / MAP_FILE).resolve() in files:
+        raise InputError(f"the result would replace the input {args.out / MAP_FILE}; change --out")
+    make_folder(args.out)
+    merged = merge_maps(maps)
+    summary = write_merged(merged, list(map(str, paths)), args.out)
+    for number, reason in merged.left_out.items():
+        _logger.warning("map %d, %s, is left out: %s", number + 1, paths[number], reason)
+    before = sum(len(maps[number]["landmarks"]) for number in merged.keyframes)
+    print(
+        f"{len(merged.keyframes)} of {len(maps)} maps, "
+        f"{sum(link.accepted for link in merged.links)} overlaps, "
+        f"{summary['landmarks']} landmarks from {before}"
+    )
+    print(f"Results are in {args.out}")

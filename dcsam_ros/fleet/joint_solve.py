@@ -1,0 +1,104 @@
+"""Solves all drives together in full detail, with each overlap under a switch."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import gtsam
+import numpy as np
+
+from dcsam_ros.arrays import Rows
+from dcsam_ros.fleet.drives import Drives
+from dcsam_ros.slam.core.geometry import inverse
+from dcsam_ros.slam.core.keys import bias_key, landmark_key, pose_key, tilt_key, track_key
+from dcsam_ros.slam.factors.bearing_range import Measurement, association_factor
+from dcsam_ros.slam.factors.null_hypothesis import INLIER, Hypothesis
+from dcsam_ros.slam.factors.odometry import OdometryEdge
+from dcsam_ros.slam.factors.pose_measurement import KINDS
+from dcsam_ros.slam.factors.priors import pose_prior, vector_prior
+from dcsam_ros.solver import Component, Discrete, Factor, Solution, SolverOptions, solve
+
+# In sigmas. One wrong pair does little harm, and an overlap pulls only as far as drift can explain.
+CAUCHY_WIDTH = 1.5
+_OPTIONS = SolverOptions(tolerance=1e-4, max_iterations=10, require_constrained=False)
+_Variables = list[tuple[str, Callable[[int], int]]]
+_PARAMETERS: _Variables = [("bias", bias_key), ("tilts", tilt_key)]  # by column of `stretches`
+_POINTS: _Variables = [("landmarks", landmark_key), ("tracks", track_key)]  # by table
+
+
+def overlap_factor(drives: Drives, pairs: Rows, log_odds: float) -> Hypothesis:
+    """Says that these pairs of landmarks are the same objects: all of them, or none."""
+    sigmas = np.zeros(len(drives.saved["landmarks"]))
+    np.maximum.at(sigmas, drives.saved["tracks"]["landmark"], drives.shared_sigmas)
+    cauchy, factors = gtsam.noiseModel.mEstimator.Cauchy.Create(CAUCHY_WIDTH), []
+    for pair in pairs.tolist():
+        gaussian = gtsam.noiseModel.Isotropic.Sigma(3, sigmas[pair].max())
+        noise = gtsam.noiseModel.Robust.Create(cauchy, gaussian)
+        factors.append(gtsam.BetweenFactorPoint3(*map(landmark_key, pair), np.zeros(3), noise))
+    return Hypothesis(Component(factors, normalize=False), Component([], log_odds))
+
+
+def solve_drives(
+    drives: Drives, overlaps: Sequence[Hypothesis] = (), guess: dict[Discrete, int] | None = None
+) -> tuple[Drives, Solution]:
+    """The drives at their joint optimum. A switch that has no `guess` starts on."""
+    saved = drives.saved
+    start = {overlap.switch: INLIER for overlap in overlaps} | (guess or {})
+    solution = solve([*_factors(drives), *overlaps], _values(drives), _OPTIONS, start)
+    values = solution.values
+    tables = {
+        n: saved[n].copy() for n in ("keyframes", "landmarks", "tracks", "stretches", "steps")
+    }
+    poses = tables["keyframes"]["world_T_body"]
+    poses[:] = [values.atPose3(pose_key(row)).matrix() for row in range(len(poses))]
+    for name, key in _POINTS:
+        for number, row in enumerate(tables[name]):
+            row["position"] = values.atPoint3(key(number))
+    for number, row in enumerate(tables["stretches"]):
+        for name, key in _PARAMETERS:
+            row[name] = values.atVector(key(number))
+    # A tie that kept its first guess would pull the maps back towards that.
+    ties = saved["steps"][drives.ties]
+    tables["steps"]["start_T_end"][drives.ties] = inverse(poses[ties["start"]]) @ poses[ties["end"]]
+    return drives.with_tables(**tables), solution
+
+
+def with_covariances(drives: Drives, solution: Solution) -> Drives:
+    """Of the landmarks, relative to the first pose and with the doubt about the scale."""
+    saved = drives.saved
+    landmarks, origin = saved["landmarks"].copy(), saved["keyframes"]["world_T_body"][0, :3, 3]
+    scale_variance = saved["stretches"]["scale_variance"].min()
+    for number, row in enumerate(landmarks):
+        offset = row["position"] - origin
+        row["covariance"] = solution.covariance(landmark_key(number))
+        row["covariance"] += scale_variance * np.outer(offset, offset)
+    return drives.with_tables(landmarks=landmarks)
+
+
+def _factors(drives: Drives) -> Iterator[Factor]:
+    saved = drives.saved
+    yield pose_prior(0, saved["keyframes"]["world_T_body"][0])
+    for number, row in enumerate(saved["stretches"]):
+        for name, key in _PARAMETERS:
+            yield vector_prior(key(number), row[f"{name}_mean"], row[f"{name}_covariance"])
+    yield from (OdometryEdge(*row).factor for row in saved["steps"].tolist())
+    for name, kind in KINDS.items():
+        yield from (kind.from_row(row, saved.tables).factor for row in saved[name].tolist())
+    for track, keyframe, *measured in saved["measurements"].tolist():
+        noise = drives.noise[drives.keyframe_maps[keyframe]]
+        yield Measurement(keyframe, *measured).factor(track, noise)
+    founded = set()  # an object's first track cannot be a wrong match
+    for track, landmark in enumerate(saved["tracks"]["landmark"].tolist()):
+        yield association_factor(track, landmark, drives.shared_sigmas[track], landmark in founded)
+        founded.add(landmark)
+
+
+def _values(drives: Drives) -> gtsam.Values:
+    saved, values = drives.saved, gtsam.Values()
+    for number, pose in enumerate(saved["keyframes"]["world_T_body"]):
+        values.insert(pose_key(number), gtsam.Pose3(pose))
+    for name, key in _POINTS:
+        for number, position in enumerate(saved[name]["position"]):
+            values.insert(key(number), position)
+    for name, key in _PARAMETERS:
+        for number, vector in enumerate(saved["stretches"][name]):
+            values.insert(key(number), vector)
+    return values

@@ -1,0 +1,77 @@
+"""The files that a merge leaves behind."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from dcsam_ros.fleet.merging import Merged
+from dcsam_ros.io.files.atomic import make_folder, replacing, write_text
+from dcsam_ros.io.files.trajectories import write_poses
+from dcsam_ros.io.maps import MAP_FILE, write_map
+from dcsam_ros.io.report.landmark_table import write_landmarks
+from dcsam_ros.io.report.plot import finish_figure
+from dcsam_ros.io.report.plot_landmarks import LandmarkPlot
+from dcsam_ros.io.report.top_view import view_from_above
+from dcsam_ros.slam import SemanticMap
+from dcsam_ros.slam.map.serialization import as_loaded
+
+_PATH_COLOURS = "#0072b2", "#cc2277", "#333333", "#7b52ab", "#8c6d31", "#17a5b0"
+_WIDTH_INCHES = 8.0
+
+
+def write_merged(merged: Merged, names: Sequence[str], folder: str | Path) -> dict[str, Any]:
+    """Write every output and return the summary. The inputs have these names, and count from 1."""
+    folder, world = make_folder(folder), as_loaded(merged.map)
+    write_map(merged.map, folder / MAP_FILE)
+    write_landmarks(folder / "landmarks.csv", world.landmarks)
+    paths = {folder / f"keyframes-{number + 1}.txt": x for number, x in merged.keyframes.items()}
+    for path, rows in paths.items():
+        write_poses(path, world.keyframes[rows], world.stamps[rows])
+    for path in set(folder.iterdir()) - paths.keys():
+        if re.fullmatch(r"keyframes-\d+\.txt", path.name):  # it would pass for part of this merge
+            path.unlink()
+    summary = {
+        "merged": [{"input": n + 1, "path": names[n]} for n in merged.keyframes],
+        "left_out": [
+            {"input": n + 1, "path": names[n], "reason": why} for n, why in merged.left_out.items()
+        ],
+        "keyframes": len(world.stamps),
+        "landmarks": len(world.landmarks),
+        "landmarks_by_class": dict(Counter(one.class_name for one in world.landmarks)),
+        "overlaps": [
+            {
+                "inputs": [number + 1 for number in link.maps],
+                "landmarks": link.landmarks,
+                "score": round(link.score, 1),
+                "accepted": link.accepted,
+            }
+            for link in merged.links
+        ],
+    }
+    write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
+    _draw(world, merged.keyframes, folder / "map.png")
+    return summary
+
+
+def _draw(world: SemanticMap, keyframes: dict[int, slice], path: Path) -> None:
+    page, axis_names = view_from_above(
+        world.keyframes[next(iter(keyframes.values()))], world.landmarks
+    )
+    figure, places = Figure(), world.keyframes[:, :3, 3] @ page.T
+    axes = figure.add_subplot()
+    for rank, (number, rows) in enumerate(keyframes.items()):
+        label = f"Map {number + 1}" if len(keyframes) <= len(_PATH_COLOURS) else None
+        colour = _PATH_COLOURS[rank % len(_PATH_COLOURS)]
+        axes.plot(*places[rows].T, color=colour, linewidth=1.0, label=label, zorder=2)
+    if landmarks := LandmarkPlot(axes, world.landmarks, page) if world.landmarks else None:
+        landmarks.draw()
+    finish_figure(figure, axes, axis_names, _WIDTH_INCHES)
+    if landmarks and landmarks.labelled:
+        landmarks.draw_labels(places)
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format="png", dpi=200)

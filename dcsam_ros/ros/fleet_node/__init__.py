@@ -1,0 +1,1 @@
+"""The node that aligns the maps of running robots."""
