@@ -81,6 +81,13 @@ class Run:
         ):
             if name in _FIXED_SETTINGS and new != old:
                 raise ConfigError(f"{name} cannot change during a run")
+        self._set(config)
+
+    def add_classes(self, changes: Mapping[str, Any]) -> None:
+        """Map more classes from now on. The present ones must lead the list."""
+        self._set(self.config.updated(changes))
+
+    def _set(self, config: Config) -> None:
         self.config, self.sensor_model = config, SensorModel(config, self.counts)
         self.sessions.configure(config)
         self._calibrator.configure(config)
@@ -184,6 +191,9 @@ class Run:
                 self._observe(session, sample, reading.sensor, reading.content)
 
     def _observe(self, session: Session, at: OdometrySample, sensor: str, seen: Sightings) -> None:
+        classes = len(self.config.objects.classes)
+        if seen and seen.attributes.class_evidence.shape[1] < classes:  # it has waited for a pose
+            seen = replace(seen, attributes=seen.attributes.with_classes(classes))
         pose = at.stamp, at.odom_T_body, at.cumulative_covariance
         frame = DetectionFrame(*pose, sensor, self._log.add(at, seen).moved(at.odom_T_body))
         try:

@@ -209,6 +209,14 @@ def test_every_class_is_mapped_but_people_and_animals(tmp_path):
         assert list(summary["landmarks_by_class"]) == ["dog"]
 
 
+def test_a_class_that_comes_late_is_added_without_repeating_the_run(monkeypatch):
+    monkeypatch.setattr(tuner, "MAX_TAPE", 100)
+    log = labelled(Robot(seconds=40).drive()[0], lambda stamp, _: "cone" if stamp < 20 else "crate")
+    landmarks = play(SemanticSlam(AUTO), log).map.landmarks
+    assert {one.class_name for one in landmarks} == {"cone", "crate"}
+    assert all(list(one.probabilities) == ["cone", "crate"] for one in landmarks)
+
+
 def test_what_the_user_sets_is_not_learnt():
     slam = SemanticSlam(AUTO.updated({"objects.max_range": 3.0}))
     slam.configure({"sightings.shared_sigma": 0.07})

@@ -13,6 +13,7 @@ INDEPENDENT_SIGHTINGS = 4
 # The relative sigma between two objects' apparent heights if they are one, and how often the view
 # or something in the way makes them differ by any amount.
 HEIGHT_SIGMA, ODD_HEIGHT = 0.25, 0.02
+UNNAMED_CLASS = 4.0  # log odds against a class that has come later, at least
 ODD_CLASS = 0.01  # how often a detector keeps to another label for a whole pass
 
 
@@ -34,6 +35,16 @@ class Attributes:
 
     def __getitem__(self, rows: int | slice | Rows) -> "Attributes":
         return Attributes(self.class_evidence[rows], self.heights[rows])
+
+    def with_classes(self, count: int) -> "Attributes":
+        """With further classes up to this count, which no label has named so far."""
+        evidence = self.class_evidence
+        if not (more := count - evidence.shape[-1]):
+            return self
+        unnamed = np.minimum(evidence.min(axis=-1), evidence.max(axis=-1) - UNNAMED_CLASS)
+        return Attributes(
+            np.concatenate([evidence, unnamed[..., None].repeat(more, -1)], -1), self.heights
+        )
 
     def with_extents(self, extents: Table) -> "Attributes":
         """With the height that these extents of one pass show."""

@@ -32,4 +32,5 @@ def ambiguous_association(
 
 
 def _class_of(landmark: int, attributes: Attributes) -> Discrete:
-    return Discrete(f"class {landmark}", len(attributes.class_evidence))
+    classes = len(attributes.class_evidence)  # more may come, and then it is another variable
+    return Discrete(f"class {landmark} of {classes}", classes)

@@ -120,6 +120,8 @@ class Tracker:
 
     def configure(self, config: Config) -> None:
         self._config = self._filters.config = config
+        for track in (*self._live, *self._seen.values(), *self._ended):
+            track.attributes = track.attributes.with_classes(len(config.objects.classes))
 
     def observe(self, frame: DetectionFrame) -> Array | None:
         """Give each sighting to a track of its own. Return the noise of a slip, if it shows one."""

@@ -41,6 +41,16 @@ class ObjectMap:
     def __contains__(self, obj: MapObject) -> bool:
         return self.objects.get(obj.id) is obj
 
+    def widen_classes(self) -> None:
+        """Call when the settings have gained classes."""
+        count = len(self.config.objects.classes)
+        for track in self.tracks.values():
+            track.summary.attributes = track.summary.attributes.with_classes(count)
+            track.owner.changed()
+        for track in self.window_tracks:
+            if track.alternatives:
+                self._tie(track, may_be_wrong=True)
+
     def in_window(self, obj: MapObject) -> list[MappedTrack]:
         return [track for track in obj.tracks if track in self.window_tracks]
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice, takewhile
 
 import numpy as np
@@ -56,6 +57,10 @@ class TrackingMapper(Mapper):
     def configure(self, config: Config) -> None:
         super().configure(config)
         self._tracker.configure(config)
+        if config.objects.classes != self.poses.base.classes:
+            self.poses.base = replace(self.poses.base, classes=config.objects.classes)
+            self.objects.widen_classes()
+            self._view = MapView(self.poses)
 
     def factors(self) -> Iterable[Factor]:
         return self._loops.factors()

@@ -27,7 +27,7 @@ SKID = 0.05  # radians a root radian: wheels skid in a few turns, which a robust
 SLIP = 0.1  # where the heading errs, so does the position: by this share of the reach a radian
 FEIGNED_TURN = 0.007  # radians of error that any detector adds as its view changes
 DOUBT = 1.0  # standard errors that are taken off the fitted odometry noise
-POSSIBLE = 2.0  # standard errors that it may be more; a hand that trembles is no noise
+POSSIBLE = 2.0  # standard errors that it may be more
 DOUBT_IN_TRAFFIC = 40.0  # and so many more, divided by the drive's motion
 # Floors of the sightings' noise, as shares of the reach and of the objects' spacing.
 LATERAL_FLOOR, SHARED_FLOOR = (0.003, 0.016), (0.005, 0.025)
@@ -124,7 +124,12 @@ def _proven(found: Findings) -> Array:
 
 
 def _white_noise(found: Findings, length: float) -> Array:
-    """The sigmas for a root metre of the moves and the turns, as far as the fit allows them."""
+    """The sigmas for a root metre of the moves and the turns.
+
+    A trembling hand looks like noise too, so for that they go only as far as the fit allows.
+    """
+    if found.scene.upright:
+        return np.sqrt(found.white_noise / max(length, 1e-9))
     errors, exposures = found.errors, _exposures(found) * found.metres / max(found.rates[0], 1e-9)
     limits = [
         exposures[group] @ errors.variances[group]

@@ -1,10 +1,13 @@
 """Learns the settings as a run goes on, and repeats the run when they were far off."""
 
 import logging
+import math
 from collections import Counter, deque
 from collections.abc import Generator, Iterator, Mapping
 from itertools import chain
 from typing import Any
+
+import numpy as np
 
 from dcsam_ros.errors import ConfigError
 from dcsam_ros.slam.config import EVERY_CLASS, Config
@@ -28,6 +31,7 @@ CATCH_UP = 4  # updates of a repeated run for each of the live one
 MAX_TAPE = 300_000  # odometry samples, frames and detections; after those a run is never repeated
 MIN_CLASS_SIGHTINGS = 5
 UNMAPPED_SHARE = 0.05  # of the sightings, at which new classes do not wait for the next fit
+HEIGHT_FACTOR = 3.0  # a class whose height was so far off may have seemed out of range
 CLASS_SETTINGS = {"objects.classes", "objects.heights"}
 
 logger = logging.getLogger(__name__)
@@ -85,6 +89,7 @@ class Tuner:
             self._tape.append((sample, reading))
 
     def step(self) -> None:
+        self._add_classes()
         if next(self._work, False):
             return
         recorder = self._recorder
@@ -122,17 +127,21 @@ class Tuner:
 
     def _adopt(self, final: bool) -> Iterator[bool]:
         """Go on with the learnt settings, and repeat the run if its past is too far from them."""
+        self._add_classes()
         tuned, classes = self._tuned, self._classes()
         changes = {k: v for k, v in as_changes(tuned).items() if k not in CLASS_SETTINGS}
+        before = self.run.config.objects
         if "objects.heights" not in self._configured:
-            changes |= self._class_settings(self.run.config.objects.classes)
+            changes |= self._class_settings(before.classes)
         # At the end, new steady corrections would apply to nothing that the graph holds.
         is_due = not final and distance(self.run.config, tuned) > 1
         self.run.configure(changes if is_due else without_steady(changes))
         updates = len(self.run.update_seconds)
         self._history.append((updates, self.run.config))
         tolerance = FINAL_REGRET if final else LIVE_REGRET * max(updates / LONG_RUN, 1)
-        if classes != self.run.config.objects.classes or regret(self._history, tuned) > tolerance:
+        ratios = np.log(np.divide(self.run.config.objects.heights, before.heights))
+        has_lost = classes != before.classes or abs(ratios).max() > math.log(HEIGHT_FACTOR)
+        if has_lost or regret(self._history, tuned) > tolerance:
             yield from self._repeat(tuned.updated(self._class_settings(classes)))
 
     def _repeat(self, config: Config) -> Iterator[bool]:
@@ -151,11 +160,22 @@ class Tuner:
         again.configure(self._configured)
         self.run, self._history = again, [(0, again.config)]
         self._counts["runs repeated"] += 1
+        self._add_classes()
+
+    def _add_classes(self) -> None:
+        if self._can_add_classes() and self._unmapped():
+            self.run.add_classes(self._class_settings(self._classes()))
+
+    def _can_add_classes(self) -> bool:
+        """Without repeating the run."""
+        config = self.run.config
+        is_begun = EVERY_CLASS not in config.objects.classes
+        return is_begun and self._saved is None and config.association.method == "tracks"
 
     def _classes(self) -> tuple[str, ...]:
         """Those mapped now, and any more that have been seen often enough and still can be."""
         mapped = [name for name in self.run.config.objects.classes if name != EVERY_CLASS]
-        if self._tape is not None:
+        if self._tape is not None or self._can_add_classes():
             least = MIN_CLASS_SIGHTINGS if mapped else 1
             seen = self._recorder.classes.most_common()
             mapped += [name for name, count in seen if count >= least and name not in mapped]
