@@ -87,6 +87,11 @@ class Run:
         """Map more classes from now on. The present ones must lead the list."""
         self._set(self.config.updated(changes))
 
+    def reweigh(self) -> None:
+        """Let the final solve take all the odometry with the present noise settings."""
+        if self.session:
+            self.session.poses.reweigh(self.config)
+
     def _set(self, config: Config) -> None:
         self.config, self.sensor_model = config, SensorModel(config, self.counts)
         self.sessions.configure(config)

@@ -17,7 +17,7 @@ from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.geometry import apply, gaussian, inverse, rotated, transposed
 from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
 
-MAX_SEED_PAIRS, MAX_MEASUREMENTS = 16, 12
+MAX_SEED_PAIRS = 16
 SEED_SPAN = (0.5, 6.0)  # of a seed pair, in units of `coverage`
 # So many seeds may win, and so many are refined to see whether the winner has a rival.
 MAX_CONTENDERS, MAX_PLACEMENTS = 5, 30
@@ -155,12 +155,8 @@ class ConstellationSearch:
 
 
 def _track_noise(track: MappedTrack, estimate: MapEstimate, config: Config) -> Array:
-    """That of a typical measurement. One of a box alone would leave the range open."""
-    measurements = track.summary.measurements[-MAX_MEASUREMENTS:]
-    poses = estimate.keyframe_poses([m.keyframe for m in measurements])
-    own = np.array([rotated(p, m.covariance) for p, m in zip(poses, measurements, strict=True)])
     shared = track.summary.shared_sigma(config.sightings) ** 2 * np.eye(3)
-    return np.linalg.inv(np.linalg.inv(own).mean(axis=0)) + shared
+    return track.measured(estimate.keyframe_poses)[1] + shared
 
 
 def _pair_frame(start: Array, end: Array, up: Array) -> Array:

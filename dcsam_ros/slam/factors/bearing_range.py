@@ -18,6 +18,7 @@ from dcsam_ros.slam.factors.null_hypothesis import RobustFactor, with_null
 
 # A measurement's null hypothesis has noise this many times as wide.
 NULL_WIDTH = 10.0
+VAGUE_RANGE = 0.5  # sigma of a range that only keeps the graph solvable, as a share of it
 # The solver spreads a wrong association's misfit over both tracks' factors, so each association
 # factor sees a fraction of it and must give way early.
 ASSOCIATION_NULL_PROBABILITY, ASSOCIATION_NULL_WIDTH = 0.5, 3.0
@@ -34,6 +35,10 @@ class Measurement:
     @property
     def distance(self) -> float:
         return max(float(np.linalg.norm(self.point)), MIN_RANGE)
+
+    def without_range(self) -> "Measurement":
+        ray = VAGUE_RANGE * self.point
+        return Measurement(self.keyframe, self.point, self.covariance + np.outer(ray, ray))
 
     def bearing_range(self) -> tuple[gtsam.Unit3, float, Array]:
         """Bearing, range, and the sigmas of both bearing axes and of the range."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcsam_ros.arrays import Array, Rows
+from dcsam_ros.arrays import Array, Mask, Rows
 from dcsam_ros.slam.frontend.sensor_model import Sightings
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 
@@ -28,6 +28,7 @@ class Observations:
     frames: Rows  # from here on, a row for each sighting
     points: Array  # in the body's frame
     covariances: Array
+    from_box: Mask
     landmarks: Rows  # the row of its landmark, or -1
 
     def since(self, frame: int) -> "Observations":
@@ -38,6 +39,7 @@ class Observations:
             self.frames[first:] - frame,
             self.points[first:],
             self.covariances[first:],
+            self.from_box[first:],
             self.landmarks[first:],
         )
 
@@ -47,6 +49,7 @@ class SightingLog:
         self.ids: list[int | None] = []
         self._stamps, self._counts = array("d"), array("q")
         self._poses, self._points, self._covariances = bytearray(), bytearray(), bytearray()
+        self._from_box = bytearray()
 
     @property
     def stamps(self) -> Array:
@@ -68,6 +71,7 @@ class SightingLog:
         self._poses += sample.odom_T_body.tobytes()
         self._points += sightings.points.tobytes()
         self._covariances += sightings.covariances.tobytes()
+        self._from_box += sightings.from_box.tobytes()
         return sightings
 
     def observations(self, world_T_body: Array, rows: Mapping[Any, int]) -> Observations:
@@ -78,6 +82,7 @@ class SightingLog:
             np.repeat(np.arange(len(self._counts)), self._counts),
             _unpacked(self._points, 3),
             _unpacked(self._covariances, 3, 3),
+            np.array(self._from_box, dtype=bool),
             np.array([rows.get(id_, -1) for id_ in self.ids], dtype=np.intp),
         )
 

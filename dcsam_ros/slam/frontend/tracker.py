@@ -48,7 +48,7 @@ MAX_UNUSED_MEASUREMENTS = 30
 WITNESS_SIGHTINGS = 4  # that a track needs to speak against the odometry
 # Shares of an object's size by which its centre seems to move in a pass, and in one view.
 PASS_SHARE, VIEW_SHARE = 0.15, 0.1
-LATER_RANGE_SIGMA = 0.5
+ENOUGH_BEARINGS = 3
 MIN_BOX_PERIOD = 0.085  # seconds
 OTHER_LABEL = 3.0  # log odds against a sighting whose label is not that of the track
 MAX_RANGE_SIGMA = 0.35  # share of its range; a track that is less sure would not linearise
@@ -179,6 +179,8 @@ class Tracker:
         keyframes = [previous if self._is_degraded(t.frame, newest) else newest for t in seen]
         for track, measurement in zip(seen, self._summaries(seen, keyframes), strict=True):
             track.measurements[len(track.measurements) - track.open :] = [measurement]
+            if track.fraction:
+                _leave_range_to_graph(track)
             bearing_sigma = noise.lateral_sigma / measurement.distance + noise.bearing_sigma
             track.open = True
             if track.heading_drift >= bearing_sigma**2 and track.id in rows:
@@ -332,19 +334,24 @@ class Tracker:
         rotation = body_T_odom[:, :3, :3]
         points = (rotation @ points[..., None])[..., 0] + body_T_odom[:, :3, 3]
         spread = rotation @ spread @ transposed(rotation)
-        # From two bearings on, the graph finds the parallax itself. Ranges that rest on the
-        # odometry must not pass for a measure of it.
-        shares = [
-            LATER_RANGE_SIGMA * bool(t.fraction and len(t.measurements) > t.open) for t in tracks
-        ]
-        rays = np.array(shares)[:, None] * points
-        spread += rays[:, None] * rays[..., None]
         return list(map(Measurement, (keyframe.index for keyframe in keyframes), points, spread))
 
     def _drift(self, frame: DetectionFrame, keyframe: Keyframe) -> Array:
         """The odometry's covariance between a frame and a keyframe, whichever came first."""
         step = gtsam.Pose3(keyframe.odom_T_body).between(gtsam.Pose3(frame.odom_T_body))
         return step_covariance(step, self._config.odometry) + keyframe.reported_to(frame)
+
+
+def _leave_range_to_graph(track: Track) -> None:
+    """Given a few bearings, the graph finds the parallax itself.
+
+    A range that rests on the odometry or on a guessed height must not pass for a measure of scale.
+    """
+    measurements = track.measurements
+    if len(measurements) > 1:
+        measurements[-1] = measurements[-1].without_range()
+    if len(measurements) == ENOUGH_BEARINGS and not track.open:
+        measurements[0] = measurements[0].without_range()
 
 
 def _located(tracks: list[Track], kind: int) -> tuple[Array, Array]:

@@ -65,11 +65,18 @@ def _innovations(observed: Observations, positions: Array, config: Config) -> It
     rows = rows[:: 1 + len(rows) // MAX_RESIDUALS]
     world_T_body = observed.world_T_body[observed.frames[rows]]
     offsets = positions[observed.landmarks[rows]] - world_T_body[:, :3, 3]
-    errors = observed.points[rows] - np.einsum("nji,nj->ni", world_T_body[:, :3, :3], offsets)
+    points, expected = (
+        observed.points[rows],
+        np.einsum("nji,nj->ni", world_T_body[:, :3, :3], offsets),
+    )
+    # A box's range rests on a height that may be off by twice its sigma.
+    allowed = 1 + 2 * config.sightings.height_fraction * observed.from_box[rows]
+    ratios = np.linalg.norm(expected, axis=1) / np.linalg.norm(points, axis=1)
+    errors = ratios.clip(1 / allowed, allowed)[:, None] * points - expected
     noise = observed.covariances[rows] + config.sightings.shared_sigma**2 * IDENTITY
     sigmas = np.sqrt(np.median(gaussian(errors, noise)[0]) / MEDIAN_CHI_SQUARE)
     misses = np.linalg.norm(errors, axis=1)
-    share = np.median(misses / np.linalg.norm(observed.points[rows], axis=1))
+    share = np.median(misses / np.linalg.norm(points, axis=1))
     if sigmas > MAX_INNOVATION or share > MAX_MISS:
         text = (
             f"Sightings miss their landmarks by {np.median(misses):.2g} m, which is {share:.0%} of "

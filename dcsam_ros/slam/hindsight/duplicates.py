@@ -14,7 +14,7 @@ from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.extents import rotated_extents
-from dcsam_ros.slam.core.geometry import GATE, IDENTITY, apply, gaussian, rotated
+from dcsam_ros.slam.core.geometry import GATE, IDENTITY, gaussian
 from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
 
 NEIGHBOURS = 6
@@ -54,11 +54,9 @@ class _Neighbours:
         """Another object that the track fits."""
         if not (free := self._free(track, self._nearest[track.owner])):
             return None
-        best = min(track.summary.measurements, key=lambda m: m.covariance.trace())
-        world_T_body = self._poses[best.keyframe]
-        residuals = self._positions[free] - apply(world_T_body, best.point)
+        point, covariance = track.measured(self._poses.__getitem__)
         shared = 2 * track.summary.shared_sigma(self._config.sightings) ** 2 * IDENTITY
-        distances = gaussian(residuals, (rotated(world_T_body, best.covariance) + shared)[None])[0]
+        distances = gaussian(self._positions[free] - point, (covariance + shared)[None])[0]
         return self._best(track.summary.attributes, free, distances)
 
     def is_in_line(self, track: MappedTrack) -> bool:

@@ -1,11 +1,15 @@
 """An object of the map, and the tracks that have shown it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 
 import gtsam
+import numpy as np
 
+from dcsam_ros.arrays import Array
 from dcsam_ros.slam.core.attributes import Attributes
+from dcsam_ros.slam.core.geometry import apply, rotated
 from dcsam_ros.slam.core.keys import landmark_key
 from dcsam_ros.slam.factors.ambiguous_association import class_prior
 from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
@@ -15,6 +19,7 @@ from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
 from dcsam_ros.slam.frontend.tracker import TrackSummary
 from dcsam_ros.solver import DiscreteFactor
 
+MAX_MEASUREMENTS = 16
 CLASS_RESOLUTION = 0.05  # of a probability
 
 
@@ -40,6 +45,20 @@ class MappedTrack:
     def owner_in(self, mode: int) -> "MapObject | None":
         """The object that this mode of its association stands for, if any."""
         return [self.owner, None, *self.alternatives][mode]
+
+    def measured(self, keyframe_poses: Callable[[list[int]], Array]) -> tuple[Array, Array]:
+        """Where its measurements put it in the world, with the covariance of a typical one.
+
+        One that comes from boxes may leave the range open, and then the others settle it.
+        """
+        measurements = self.summary.measurements[-MAX_MEASUREMENTS:]
+        pairs = list(
+            zip(keyframe_poses([m.keyframe for m in measurements]), measurements, strict=True)
+        )
+        informations = np.linalg.inv([rotated(pose, m.covariance) for pose, m in pairs])
+        points = np.array([apply(pose, m.point) for pose, m in pairs])
+        covariance = np.linalg.inv(informations.mean(axis=0))
+        return covariance @ (informations @ points[..., None]).mean(axis=0)[:, 0], covariance
 
     def has_new_class(self) -> bool:
         """Whether its labels since have made the max-mixture out of date."""

@@ -1,7 +1,7 @@
 """The keyframes, and the factors on them alone: odometry, pose measurements and priors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gtsam
@@ -162,6 +162,16 @@ class PoseGraph:
         for fix in fixes:
             self.add_measurement(fix)
         self._priors[0] = loose_anchor(self._world_T_anchor, fixes)
+
+    def reweigh(self, config: Config) -> None:
+        """Give this session's odometry the noise that the settings have now."""
+        for row, edge in enumerate(self.edges):
+            if edge.start >= self.first and edge.is_consecutive:
+                start, end = self.keyframes[edge.start], self.keyframes[edge.end]
+                noise = step_covariance(start.step_to(end), config.odometry) + start.reported_to(
+                    end
+                )
+                self.edges[row] = replace(edge, covariance=noise)
 
     def update_priors(self) -> None:
         self.segment.update_priors(self.calibration, self._hold_scale)

@@ -14,7 +14,7 @@ from dcsam_ros.slam.tuning.scene import Scene
 SIGNIFICANT = 2.0  # sigmas, at which half of an estimate is applied
 PROVEN = 4.0  # sigmas that a zero offset needs
 SHARE_IN_TRAFFIC = 0.2  # of a drive, that counts as experience
-MAX_GAIN_SIGMA, MAX_GAIN_SIGMA_IN_TRAFFIC = 0.2, 0.02
+MAX_GAIN_SIGMA, MAX_GAIN_SIGMA_IN_TRAFFIC = 0.1, 0.02
 ODOMETRY_SCALE_SIGMA = 0.03
 # A detector's scale is unsure by this many times its error from one view to another.
 DETECTOR_SCALE_SIGMAS = 3.0

@@ -66,5 +66,6 @@ def _sizes(config: Config) -> Array:
         math.hypot(*odometry.rotation_sigma),
         math.hypot(*odometry.rotation_bias_sigma),
         odometry.turn_gain_sigma,
+        1 + odometry.translation_jitter,
     )
     return np.maximum(sizes, 1e-9)

@@ -27,6 +27,7 @@ SMALL_FIT = 150  # sightings; a fit of more is spread over several updates
 TRUSTED = 2000  # sightings that a saved map's settings count for
 LIVE_REGRET, FINAL_REGRET = 2.0, 1.0  # above which a run is repeated
 LONG_RUN = 300  # updates; a longer one is repeated live only for a larger regret
+SHORT_RUN, SHORT_REGRET = 30, 0.5  # which costs little to repeat
 CATCH_UP = 4  # updates of a repeated run for each of the live one
 MAX_TAPE = 300_000  # odometry samples, frames and detections; after those a run is never repeated
 MIN_CLASS_SIGHTINGS = 5
@@ -103,6 +104,7 @@ class Tuner:
         if self._recorder.count > FINAL_GROWTH * self._fitted:
             deque(self._fit(), maxlen=0)
         deque(self._adopt(final=True), maxlen=0)
+        self.run.reweigh()
 
     def learnt(self) -> dict[str, Any]:
         """All that a later run needs, with no more learning."""
@@ -139,6 +141,8 @@ class Tuner:
         updates = len(self.run.update_seconds)
         self._history.append((updates, self.run.config))
         tolerance = FINAL_REGRET if final else LIVE_REGRET * max(updates / LONG_RUN, 1)
+        if updates < SHORT_RUN:
+            tolerance = SHORT_REGRET
         ratios = np.log(np.divide(self.run.config.objects.heights, before.heights))
         has_lost = classes != before.classes or abs(ratios).max() > math.log(HEIGHT_FACTOR)
         if has_lost or regret(self._history, tuned) > tolerance:
