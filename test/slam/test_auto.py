@@ -19,6 +19,7 @@ from dcsam_ros.io.logs import Log, read_log, write_log
 from dcsam_ros.io.maps import read_map, write_map
 from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.io.report.evaluation import trajectory_error
+from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import Config, Detection, SemanticSlam
 from dcsam_ros.slam.tuning import tuner
 
@@ -115,6 +116,15 @@ def test_a_sound_robot_is_left_as_it_is():
     found = Config().updated(run(Robot(seconds=60))[1].tuned).calibration
     assert (found.turn_gain, found.scale, found.range_scale) == pytest.approx((1, 1, 1), abs=0.002)
     assert (*found.drift, *found.mounting, found.time_offset) == pytest.approx([0] * 7, abs=0.002)
+
+
+def test_a_noisy_odometry_keeps_its_scale_and_gets_its_noise():
+    noise = {"rotation_noise": 0.004, "translation_noise": 0.16, "position_noise": 0.01}
+    log = simulate(Scenario(seed=1, frames=500, range_noise=0.001, **noise)).log
+    tuned = Config().updated(play(SemanticSlam(AUTO), log).tuned)
+    assert tuned.calibration.scale / tuned.calibration.range_scale == pytest.approx(1, abs=0.03)
+    assert 0.12 < min(tuned.odometry.translation_sigma) < 0.35
+    assert 0.003 < min(tuned.odometry.rotation_sigma) < 0.01
 
 
 def test_a_hand_held_sensor_is_told_from_a_robot_on_a_floor():

@@ -12,7 +12,7 @@ from slam.scenes import block, drifting, feed, irregular_row, play, straight
 from dcsam_ros.io.logs import read_log
 from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.simulation import Scenario, simulate
-from dcsam_ros.slam import Config, SemanticSlam
+from dcsam_ros.slam import Config, LoopClosure, SemanticSlam
 from dcsam_ros.slam.frontend.sensor_model import DetectorOutput
 from dcsam_ros.slam.health import monitor
 from dcsam_ros.slam.health.motion_checks import FORWARD_R_OPTICAL
@@ -257,6 +257,14 @@ def test_a_run_that_cannot_be_checked_or_lost_an_update_is_not_good(positions, m
     assert codes(judged(positions, load_config("paper"))) >= {"baseline_method"}
     monkeypatch.setattr(TrackingMapper, "finish", lambda _: 1 / 0)
     assert "1 map updates failed" in message(judged(positions), "updates_undone")
+
+
+@pytest.mark.parametrize(("accepted", "is_found"), [(2, True), (3, False)])
+def test_closures_that_are_mostly_rejected_are_named(positions, monkeypatch, accepted, is_found):
+    closures = [LoopClosure(1, 0, 4, 0.5, n < accepted) for n in range(accepted + 3)]
+    monkeypatch.setattr(TrackingMapper, "closures", lambda _: closures)
+    findings = play(SemanticSlam(), positions).health.findings
+    assert [finding.code for finding in findings] == ["closures_rejected"] * is_found
 
 
 def test_the_manual_has_every_code():
