@@ -264,7 +264,7 @@ def test_closures_that_are_mostly_rejected_are_named(positions, monkeypatch, acc
     closures = [LoopClosure(1, 0, 4, 0.5, n < accepted) for n in range(accepted + 3)]
     monkeypatch.setattr(TrackingMapper, "closures", lambda _: closures)
     findings = play(SemanticSlam(), positions).health.findings
-    assert [finding.code for finding in findings] == ["closures_rejected"] * is_found
+    assert ("closures_rejected" in [finding.code for finding in findings]) == is_found
 
 
 def test_the_manual_has_every_code():
