@@ -147,7 +147,7 @@ def places() -> dict[str, list[SavedMap]]:
         "streets of evenly spaced cars": made(
             "street", 6, Scenario(route="street", frames=200, rate=5), "kitti"
         ),
-        "furnished rooms, from boxes": made("furnishing", 6, Room(frames=400, rate=10), "auto"),
+        "furnished rooms, from boxes": made("furnishing", 8, Room(frames=400, rate=10), "auto"),
         "halls with markers on a grid": [
             mapped(f"hall-{seed}", partial(hall, seed, share), "indoor") for seed, share in halls
         ],

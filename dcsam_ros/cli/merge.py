@@ -38,10 +38,11 @@ def run(args: argparse.Namespace) -> None:
     summary = write_merged(merged, list(map(str, paths)), args.out)
     for number, reason in merged.left_out.items():
         _logger.warning("map %d, %s, is left out: %s", number + 1, paths[number], reason)
-    before = sum(len(maps[number]["landmarks"]) for number in merged.keyframes)
+    for number in merged.retraced:
+        print(f"Map {number + 1} fits by its sightings only, so its own matches were replaced")
     print(
         f"{len(merged.keyframes)} of {len(maps)} maps, "
         f"{sum(link.accepted for link in merged.links)} overlaps, "
-        f"{summary['landmarks']} landmarks from {before}"
+        f"{summary['landmarks']} landmarks"
     )
     print(f"Results are in {args.out}")

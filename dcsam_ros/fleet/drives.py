@@ -2,21 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
 
 from dcsam_ros.arrays import Array, Rows
-from dcsam_ros.fleet.layout import all_classes
+from dcsam_ros.fleet.layout import Layout, all_classes
 from dcsam_ros.slam import Config, SavedMap
 from dcsam_ros.slam.config import SightingConfig
 from dcsam_ros.slam.core.attributes import ODD_CLASS
 from dcsam_ros.slam.core.class_model import class_name, class_settings
 from dcsam_ros.slam.frontend.tracker import TrackSummary
 from dcsam_ros.slam.map.saved_map import table
+from dcsam_ros.slam.map.serialization import as_loaded
 
 # A map file must be connected by steps. These ties say next to nothing: their sigmas are a radian,
-# and the size of the map that they lead to.
+# and the way to the far end of the map that they lead to.
 MIN_TIE_SIGMA = 1.0  # metres
 
 
@@ -29,26 +31,39 @@ class Drives:
     ties: Rows  # the steps that lead from one input to another
 
     @classmethod
+    def of(cls, saved: SavedMap) -> Self:
+        noise, attributes = _sighting_noise(saved), saved.track_attributes()
+        tracks = (TrackSummary(0, attributes, 0, extents=x) for x in saved.track_extents())
+        shared = np.array([track.shared_sigma(noise) for track in tracks])
+        keyframe_maps = np.zeros(len(saved["keyframes"]), int)
+        return cls(replace(saved, detections={}), [noise], keyframe_maps, shared, np.zeros(0, int))
+
+    @classmethod
     def join(cls, maps: Sequence[SavedMap]) -> Self:
-        """The maps are in one frame already. Their landmarks stay apart, and keep their order."""
-        classes = all_classes([one.classes for one in maps])
-        saved, *others = (_with_classes(one, classes) for one in maps)
-        ties = []
-        for other in others:
-            size = np.linalg.norm(np.ptp(other["keyframes"]["world_T_body"][:, :3, 3], axis=0))
-            sigmas = np.repeat([1.0, max(size, MIN_TIE_SIGMA)], 3)
-            saved = saved.joined(other, {}, np.diag(sigmas**2))
-            ties.append(len(saved["steps"]) - 1)
-        noise = list(map(_sighting_noise, maps))
-        shared = [
-            TrackSummary(0, attributes, 0, extents=extents).shared_sigma(own)
-            for one, own in zip(maps, noise, strict=True)
-            for attributes in [one.track_attributes()]
-            for extents in one.track_extents()
-        ]
-        keyframe_maps = np.repeat(np.arange(len(maps)), [len(one["keyframes"]) for one in maps])
-        saved = replace(saved, detections={}, tuned=_settings(maps, classes))
-        return cls(saved, noise, keyframe_maps, np.array(shared), np.array(ties, int))
+        return reduce(cls.with_drive, maps[1:], cls.of(maps[0]))
+
+    def with_drive(self, other: SavedMap) -> Self:
+        """Append a map that is in this frame already. Its landmarks stay apart, in their order."""
+        added, both = self.of(other), (self.saved, other)
+        poses = other["keyframes"]["world_T_body"]
+        start = self.saved["keyframes"]["world_T_body"][self.saved.nearest_keyframe(poses[-1])]
+        size = np.linalg.norm(poses[:, :3, 3] - start[:3, 3], axis=1).max()
+        tie = np.diag(np.repeat([1.0, max(size, MIN_TIE_SIGMA)], 3) ** 2)
+        classes = all_classes([one.classes for one in both])
+        saved = with_classes(self.saved, classes).joined(
+            with_classes(added.saved, classes), {}, tie
+        )
+        # Under a datum with no altitude, every map's fixes would lose theirs.
+        if datums := [one["datum"] for one in both if one.datum and one.datum.has_altitude]:
+            saved = replace(saved, tables=saved.tables | {"datum": datums[0]})
+        return replace(
+            self,
+            saved=replace(saved, tuned=_settings(both, classes)),
+            noise=self.noise + added.noise,
+            keyframe_maps=np.r_[self.keyframe_maps, added.keyframe_maps + len(self.noise)],
+            shared_sigmas=np.r_[self.shared_sigmas, added.shared_sigmas],
+            ties=np.r_[self.ties, len(saved["steps"]) - 1],
+        )
 
     @property
     def track_maps(self) -> Rows:
@@ -62,6 +77,13 @@ class Drives:
         tracks = self.saved["tracks"].copy()
         kept, tracks["landmark"] = np.unique(owners, return_inverse=True)
         return self.with_tables(tracks=tracks, landmarks=self.saved["landmarks"][kept])
+
+
+def standing(saved: SavedMap, classes: Sequence[str]) -> tuple[Layout, Rows]:
+    """A map's objects that have not gone, and the row of each among its landmarks."""
+    world = as_loaded(saved)
+    rows = np.searchsorted(saved["landmarks"]["id"], [one.id for one in world.landmarks])
+    return Layout.of(world.landmarks, world.keyframes, classes), rows
 
 
 def _sighting_noise(saved: SavedMap) -> SightingConfig:
@@ -78,7 +100,7 @@ def _sighting_noise(saved: SavedMap) -> SightingConfig:
     return replace(noise, shared_sigma=float(np.sqrt((passes * least).min())))
 
 
-def _with_classes(saved: SavedMap, classes: tuple[str, ...]) -> SavedMap:
+def with_classes(saved: SavedMap, classes: tuple[str, ...]) -> SavedMap:
     """A track is unlikely to be of a class that its map did not have."""
     if saved.classes == classes:
         return saved

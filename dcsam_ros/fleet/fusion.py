@@ -47,17 +47,20 @@ def same_objects(
     return owners
 
 
-def fuse_duplicates(drives: Drives) -> Drives:
+def fuse_duplicates(drives: Drives, rows: Rows) -> Drives:
+    """Among the landmarks of these rows."""
     saved = drives.saved
     landmarks, owners, rivals = saved["landmarks"], saved["tracks"]["landmark"], saved["rivals"]
-    maps = np.zeros(len(landmarks), int)
+    maps, same = np.zeros(len(landmarks), int), np.arange(len(landmarks))
     maps[owners] = drives.track_maps
     # One that several maps share already is foreign to each.
     shared = owners[maps[owners] != drives.track_maps]
     maps[shared] = -1 - shared
-    classes = saved.landmark_attributes().probabilities
     distinct = owners[np.c_[rivals["track"], rivals["other"]]]
-    same = same_objects(landmarks["position"], _local_covariances(drives), classes, maps, distinct)
+    distinct = np.searchsorted(rows, distinct[np.isin(distinct, rows).all(axis=1)])
+    classes = saved.landmark_attributes().probabilities
+    points, covariances = landmarks["position"][rows], _local_covariances(drives)[rows]
+    same[rows] = rows[same_objects(points, covariances, classes[rows], maps[rows], distinct)]
     return drives.with_owners(same[owners])
 
 

@@ -10,6 +10,7 @@ from dcsam_ros.fleet.drives import Drives
 from dcsam_ros.slam.core.geometry import inverse
 from dcsam_ros.slam.core.keys import bias_key, landmark_key, pose_key, tilt_key, track_key
 from dcsam_ros.slam.factors.bearing_range import Measurement, association_factor
+from dcsam_ros.slam.factors.gnss import GnssMeasurement, loose_anchor
 from dcsam_ros.slam.factors.null_hypothesis import INLIER, Hypothesis
 from dcsam_ros.slam.factors.odometry import OdometryEdge
 from dcsam_ros.slam.factors.pose_measurement import KINDS
@@ -18,7 +19,8 @@ from dcsam_ros.solver import Component, Discrete, Factor, Solution, SolverOption
 
 # In sigmas. One wrong pair does little harm, and an overlap pulls only as far as drift can explain.
 CAUCHY_WIDTH = 1.5
-_OPTIONS = SolverOptions(tolerance=1e-4, max_iterations=10, require_constrained=False)
+# A merge solves several times, each from the last result, so no solve need settle every mode.
+_OPTIONS = SolverOptions(tolerance=1e-3, max_iterations=3, require_constrained=False)
 _Variables = list[tuple[str, Callable[[int], int]]]
 _PARAMETERS: _Variables = [("bias", bias_key), ("tilts", tilt_key)]  # by column of `stretches`
 _POINTS: _Variables = [("landmarks", landmark_key), ("tracks", track_key)]  # by table
@@ -39,10 +41,11 @@ def overlap_factor(drives: Drives, pairs: Rows, log_odds: float) -> Hypothesis:
 def solve_drives(
     drives: Drives, overlaps: Sequence[Hypothesis] = (), guess: dict[Discrete, int] | None = None
 ) -> tuple[Drives, Solution]:
-    """The drives at their joint optimum. A switch that has no `guess` starts on."""
+    """The drives at their joint optimum. Each match starts as an inlier, unless `guess` has it."""
     saved = drives.saved
-    start = {overlap.switch: INLIER for overlap in overlaps} | (guess or {})
-    solution = solve([*_factors(drives), *overlaps], _values(drives), _OPTIONS, start)
+    matches = [*_associations(drives), *overlaps]
+    start = {one.switch: INLIER for one in matches if isinstance(one, Hypothesis)} | (guess or {})
+    solution = solve([*_measured(drives), *matches], _values(drives), _OPTIONS, start)
     values = solution.values
     tables = {
         n: saved[n].copy() for n in ("keyframes", "landmarks", "tracks", "stretches", "steps")
@@ -62,7 +65,7 @@ def solve_drives(
 
 
 def with_covariances(drives: Drives, solution: Solution) -> Drives:
-    """Of the landmarks, relative to the first pose and with the doubt about the scale."""
+    """Of the landmarks, with the doubt about the scale."""
     saved = drives.saved
     landmarks, origin = saved["landmarks"].copy(), saved["keyframes"]["world_T_body"][0, :3, 3]
     scale_variance = saved["stretches"]["scale_variance"].min()
@@ -73,20 +76,29 @@ def with_covariances(drives: Drives, solution: Solution) -> Drives:
     return drives.with_tables(landmarks=landmarks)
 
 
-def _factors(drives: Drives) -> Iterator[Factor]:
+def _measured(drives: Drives) -> Iterator[Factor]:
     saved = drives.saved
-    yield pose_prior(0, saved["keyframes"]["world_T_body"][0])
+    first = saved["keyframes"]["world_T_body"][0]
+    on_poses = [
+        kind.from_row(row, saved.tables)
+        for name, kind in KINDS.items()
+        for row in saved[name].tolist()
+    ]
+    fixes = [one for one in on_poses if isinstance(one, GnssMeasurement)]
+    yield loose_anchor(first, fixes) if fixes else pose_prior(0, first)
+    yield from (one.factor for one in on_poses)
     for number, row in enumerate(saved["stretches"]):
         for name, key in _PARAMETERS:
             yield vector_prior(key(number), row[f"{name}_mean"], row[f"{name}_covariance"])
     yield from (OdometryEdge(*row).factor for row in saved["steps"].tolist())
-    for name, kind in KINDS.items():
-        yield from (kind.from_row(row, saved.tables).factor for row in saved[name].tolist())
     for track, keyframe, *measured in saved["measurements"].tolist():
         noise = drives.noise[drives.keyframe_maps[keyframe]]
         yield Measurement(keyframe, *measured).factor(track, noise)
+
+
+def _associations(drives: Drives) -> Iterator[Factor]:
     founded = set()  # an object's first track cannot be a wrong match
-    for track, landmark in enumerate(saved["tracks"]["landmark"].tolist()):
+    for track, landmark in enumerate(drives.saved["tracks"]["landmark"].tolist()):
         yield association_factor(track, landmark, drives.shared_sigmas[track], landmark in founded)
         founded.add(landmark)
 

@@ -8,18 +8,23 @@ import numpy as np
 from dcsam_ros.arrays import Rows, Table
 from dcsam_ros.errors import InputError
 from dcsam_ros.fleet.alignment import Group, align, why_apart
-from dcsam_ros.fleet.drives import Drives
+from dcsam_ros.fleet.drives import Drives, standing
 from dcsam_ros.fleet.fusion import fuse_duplicates
+from dcsam_ros.fleet.geography import earth_T_maps, is_possible
+from dcsam_ros.fleet.hindsight import find_entry, revised
 from dcsam_ros.fleet.joint_solve import overlap_factor, solve_drives, with_covariances
 from dcsam_ros.fleet.layout import Layout, all_classes
 from dcsam_ros.fleet.overlaps import Overlap, find_overlaps
+from dcsam_ros.fleet.placement import UNMATCHED
 from dcsam_ros.slam import SavedMap
 from dcsam_ros.slam.factors.null_hypothesis import INLIER, NULL
 from dcsam_ros.slam.map.saved_map import REQUIRED, table
-from dcsam_ros.slam.map.serialization import as_loaded
 
-MERGED_TABLES = {*REQUIRED, "extents"}
-MAX_ROUNDS = 3  # of fusing and solving; each solve may bring further duplicates together
+MERGED_TABLES = {*REQUIRED, "extents", "datum", "gnss", "existence"}
+MAX_ROUNDS, SETTLED = (
+    3,
+    0.96,
+)  # of hindsight; one that leaves this share of the landmarks is the last
 
 
 @dataclass(frozen=True)
@@ -36,10 +41,13 @@ class Link:
 class Merged:
     """The inputs are known by their place in the list, from 0."""
 
-    map: SavedMap  # in the frame of the first input that it holds
+    map: SavedMap  # in the frame of the first input in `keyframes`
     keyframes: dict[int, slice]  # which of its keyframes are those of each such input
     left_out: dict[int, str]  # the other inputs, each with the reason
     links: list[Link]
+    retraced: list[
+        int
+    ]  # the inputs that were found by their drives, since their objects fit nowhere
 
 
 def merge_maps(maps: Sequence[SavedMap]) -> Merged:
@@ -50,34 +58,56 @@ def merge_maps(maps: Sequence[SavedMap]) -> Merged:
         if unknown := sorted(n for n in saved.tables.keys() - MERGED_TABLES if len(saved[n])):
             raise InputError(f"map {number} has tables that cannot be merged: {', '.join(unknown)}")
     names = all_classes([saved.classes for saved in maps])
-    layouts = [Layout.of(w.landmarks, w.keyframes, names) for w in map(as_loaded, maps)]
-    overlaps, links = find_overlaps(layouts), list[Link]()
+    layouts, rows = zip(*(standing(saved, names) for saved in maps), strict=True)
+    on_earth, failures = earth_T_maps(maps), list[Link]()
+    overlaps = [one for one in find_overlaps(layouts) if is_possible(one, layouts, on_earth)]
     while True:
-        group = align(layouts, overlaps)[0]
-        drives, decided = _solve_overlaps(maps, group)
+        group = align(layouts, overlaps, on_earth)[0]
+        drives, decided = _solve_overlaps(maps, rows, group)
         # The maps were laid out by the clear overlaps, and may part if one of those has failed.
         if not (failed := [one for one in group.agreeing if one.is_clear and not decided[one]]):
             break
-        links += [_link(overlap, False) for overlap in failed]
+        failures += [_link(overlap, False) for overlap in failed]
         overlaps = [overlap for overlap in overlaps if overlap not in failed]
     members = list(group.world_T_map)
+    if len(members) > 1:
+        drives = solve_drives(_fused(drives))[0]
+
+    # An ambiguous map stays out, and so does one that GNSS puts elsewhere.
+    apart = {n: why_apart(n, layouts[n], overlaps) for n in range(len(maps)) if n not in members}
+    tried = {n for one in overlaps if one.is_strong for n in one.maps} | on_earth.keys()
+    tried |= {n for link in failures for n in link.maps}
+    retraced = []
+    for number in sorted(apart.keys() - tried):
+        if entered := _entered(drives, maps[number], layouts[number], names):
+            drives = entered
+            retraced.append(number)
+    members += retraced
     starts = np.cumsum([0] + [len(maps[number]["keyframes"]) for number in members]).tolist()
     return Merged(
-        _fused(drives).saved if len(members) > 1 else maps[members[0]],
+        _settled(drives) if len(members) > 1 else maps[members[0]],
         dict(zip(members, map(slice, starts, starts[1:]), strict=False)),
-        {n: why_apart(n, layouts[n], overlaps) for n in range(len(maps)) if n not in members},
-        [_link(*item) for item in decided.items()] + links,
+        {number: why for number, why in apart.items() if number not in retraced},
+        [_link(*item) for item in decided.items()] + failures,
+        retraced,
     )
 
 
-def _solve_overlaps(maps: Sequence[SavedMap], group: Group) -> tuple[Drives, dict[Overlap, bool]]:
-    """The group's drives, and whether each overlap holds."""
+def _solve_overlaps(
+    maps: Sequence[SavedMap], rows: Sequence[Rows], group: Group
+) -> tuple[Drives, dict[Overlap, bool]]:
+    """The group's drives, and whether each overlap holds. Overlaps count among these `rows`."""
     drives = Drives.join([maps[n].moved(pose) for n, pose in group.world_T_map.items()])
-    if not (overlaps := group.agreeing + group.contradicting):
+    if len(group.world_T_map) == 1:
         return drives, {}
+    overlaps = group.agreeing + group.contradicting
     counts = [len(maps[number]["landmarks"]) for number in group.world_T_map]
-    first_rows = dict(zip(group.world_T_map, np.cumsum(counts) - counts, strict=True))
-    pairs = {one: one.pairs + [first_rows[number] for number in one.maps] for one in overlaps}
+    starts = zip(group.world_T_map, np.cumsum(counts) - counts, strict=True)
+    joined = {number: start + rows[number] for number, start in starts}
+    pairs = {
+        one: np.column_stack([joined[n][own] for n, own in zip(one.maps, one.pairs.T, strict=True)])
+        for one in overlaps
+    }
     factors = {one: overlap_factor(drives, pairs[one], one.score) for one in overlaps}
     guess = {factors[one].switch: NULL for one in group.contradicting}
     drives, solution = solve_drives(drives, list(factors.values()), guess)
@@ -87,14 +117,30 @@ def _solve_overlaps(maps: Sequence[SavedMap], group: Group) -> tuple[Drives, dic
     return drives, {one: bool(odds[one] > 0.5) for one in overlaps}
 
 
+def _entered(drives: Drives, saved: SavedMap, own: Layout, names: tuple[str, ...]) -> Drives | None:
+    """With this map too, if its drive can be followed through theirs."""
+    layout, rows = standing(drives.saved, names)
+    if (entry := find_entry(saved, own, layout, names)) is None:
+        return None
+    both = drives.with_drive(entry.saved)
+    owners = both.saved["tracks"]["landmark"].copy()
+    added = owners[len(drives.saved["tracks"]) :]
+    np.copyto(added, rows[entry.owners], where=entry.owners != UNMATCHED)
+    return solve_drives(both.with_owners(owners))[0]
+
+
 def _fused(drives: Drives) -> Drives:
-    fused = fuse_duplicates(drives)
+    return fuse_duplicates(drives, standing(drives.saved, drives.saved.classes)[1])
+
+
+def _settled(drives: Drives) -> SavedMap:
+    """Each solve may bring further duplicates together, and show better matches."""
     for _ in range(MAX_ROUNDS):
-        drives, solution = solve_drives(fused)
-        fused = fuse_duplicates(drives)
-        if len(fused.saved["landmarks"]) == len(drives.saved["landmarks"]):
+        count = len(drives.saved["landmarks"])
+        drives, solution = solve_drives(_fused(revised(drives)))
+        if len(drives.saved["landmarks"]) >= SETTLED * count:
             break
-    return with_covariances(drives, solution)
+    return with_covariances(drives, solution).saved
 
 
 def _closure(saved: SavedMap, pairs: Rows, probability: float) -> Table:

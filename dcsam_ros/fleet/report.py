@@ -13,6 +13,7 @@ from dcsam_ros.fleet.merging import Merged
 from dcsam_ros.io.files.atomic import make_folder, replacing, write_text
 from dcsam_ros.io.files.trajectories import write_poses
 from dcsam_ros.io.maps import MAP_FILE, write_map
+from dcsam_ros.io.report.geographic import LANDMARK_FILE, write_geojson
 from dcsam_ros.io.report.landmark_table import write_landmarks
 from dcsam_ros.io.report.plot import finish_figure
 from dcsam_ros.io.report.plot_landmarks import LandmarkPlot
@@ -29,6 +30,10 @@ def write_merged(merged: Merged, names: Sequence[str], folder: str | Path) -> di
     folder, world = make_folder(folder), as_loaded(merged.map)
     write_map(merged.map, folder / MAP_FILE)
     write_landmarks(folder / "landmarks.csv", world.landmarks)
+    if world.earth_T_world is None:
+        (folder / LANDMARK_FILE).unlink(missing_ok=True)
+    else:
+        write_geojson(folder / LANDMARK_FILE, world.earth_T_world, world.landmarks)
     paths = {folder / f"keyframes-{number + 1}.txt": x for number, x in merged.keyframes.items()}
     for path, rows in paths.items():
         write_poses(path, world.keyframes[rows], world.stamps[rows])
@@ -52,6 +57,7 @@ def write_merged(merged: Merged, names: Sequence[str], folder: str | Path) -> di
             }
             for link in merged.links
         ],
+        "retraced": [number + 1 for number in merged.retraced],
     }
     write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
     _draw(world, merged.keyframes, folder / "map.png")

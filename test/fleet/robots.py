@@ -22,13 +22,18 @@ def drive(scenario=TOWN):
 def piece(span, scenario=TOWN):
     log, rows = drive(scenario).log, slice(*span)
     odometry = np.linalg.inv(log.odometry[span[0]]) @ log.odometry[rows]
-    return Log(log.stamps[rows], odometry, log.detections[rows])
+    stamps = log.stamps[rows]
+    fixes = tuple(fix for fix in log.fixes if stamps[0] <= fix.stamp <= stamps[-1])
+    return Log(stamps, odometry, log.detections[rows], fixes=fixes)
 
 
 def run(slam, log):
+    fixes = {event.stamp: event.fix for event in log.fixes}
     for stamp, pose, detections in zip(log.stamps, log.odometry, log.detections, strict=True):
         slam.add_odometry(stamp, pose)
         slam.add_detections(stamp, detections)
+        if stamp in fixes:
+            slam.add_gnss(stamp, fixes[stamp])
     return slam.finish()
 
 

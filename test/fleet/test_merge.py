@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fleet.robots import FIRST, SECOND, THIRD, TOWN, mapped, piece, run, true_poses
+from fleet.robots import FIRST, SECOND, THIRD, TOWN, drive, mapped, piece, run, true_poses
+from scipy.spatial.transform import Rotation
 
+from dcsam_ros.arrays import rigid_transform
 from dcsam_ros.cli.main import main
 from dcsam_ros.errors import InputError
 from dcsam_ros.fleet import merge_maps
@@ -67,6 +69,42 @@ def test_maps_may_have_other_classes_and_other_axes():
     assert not merged.left_out and error(merged.map) < 1.0
     assert merged.map.classes == merged.map.tuned["objects.classes"] == ("car", "truck", "lorry")
     assert find_objects(merged.map, "lorry")
+
+
+def test_a_map_whose_objects_are_misplaced_is_found_by_its_drive():
+    good, bent = mapped(FIRST), mapped((20, 140)).moved(TURNED)
+    shape = bent["landmarks"]["position"][:, :2].shape
+    bent["landmarks"]["position"][:, :2] += np.random.default_rng(0).normal(0, 2.8, shape)
+    merged = merge_maps([good, bent])
+    assert merged.retraced == [1] and not merged.links and not merged.left_out
+    assert error(merged.map) < error(good) + 0.2
+    assert len(merged.map["landmarks"]) == pytest.approx(len(good["landmarks"]), abs=2)
+
+
+@pytest.mark.parametrize("with_altitude", [True, False])
+def test_gnss_joins_maps_that_share_no_object(with_altitude):
+    town = replace(TOWN, gnss=True)
+    log = piece(FIRST, town)
+    if not with_altitude:
+        flat = (replace(event, fix=replace(event.fix, altitude=None)) for event in log.fixes)
+        log = replace(log, fixes=tuple(flat))
+    run(slam := SemanticSlam(), log)
+    merged = merge_maps([slam.snapshot(), mapped(THIRD, town)])
+    assert not merged.left_out and not merged.links and merged.map.datum.has_altitude
+    keyframes = merged.map["keyframes"]
+    found = merged.map.datum.earth_T_world @ keyframes["world_T_body"]
+    true = drive(town).truth.earth_T_world @ true_poses(keyframes["stamp"])
+    assert np.linalg.norm((found - true)[:, :3, 3], axis=1).mean() < 8.0
+
+
+def test_gnss_overrules_an_overlap_between_places_that_look_alike():
+    here = mapped(THIRD, replace(TOWN, gnss=True))
+    there = here.moved(np.eye(4))
+    there["gnss"]["geodetic"][:, 1] += 0.01
+    turn = Rotation.from_euler("z", 0.01, degrees=True).as_matrix()
+    there["datum"]["earth_T_world"] = rigid_transform(turn, np.zeros(3)) @ here.datum.earth_T_world
+    merged = merge_maps([here, there])
+    assert not merged.links and len(merged.map["landmarks"]) == 2 * len(here["landmarks"])
 
 
 def test_evenly_spaced_cars_are_ambiguous():
