@@ -15,7 +15,7 @@ from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.geometry import apply, gaussian, inverse, rotated, transposed
-from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
+from dcsam_ros.slam.map.map_object import MapObject
 
 MAX_SEED_PAIRS = 16
 SEED_SPAN = (0.5, 6.0)  # of a seed pair, in units of `coverage`
@@ -37,8 +37,9 @@ class Constellation:
 
     @classmethod
     def of(cls, objects: list[MapObject], estimate: MapEstimate, config: Config) -> "Constellation":
+        own = np.array([obj.tracks[-1].measured(estimate.keyframe_poses)[1] for obj in objects])
         # Each object is unsure here and, about as much, in the map.
-        noise = 2 * np.array([_track_noise(obj.tracks[-1], estimate, config) for obj in objects])
+        noise = 2 * (own + config.sightings.shared_sigma**2 * np.eye(3))
         attributes = Attributes.stack(obj.attributes for obj in objects)
         world_R_body = estimate.pose(estimate.poses.newest.index)[:3, :3]
         ids = [obj.id for obj in objects]
@@ -152,11 +153,6 @@ class ConstellationSearch:
             if gains[i] > 0 and self._ids[rows[i]] not in same.values():
                 same[shape.ids[i]], scores[i] = self._ids[rows[i]], gains[i]
         return Placement(map_T_world, same, float(scores.sum()))
-
-
-def _track_noise(track: MappedTrack, estimate: MapEstimate, config: Config) -> Array:
-    shared = track.summary.shared_sigma(config.sightings) ** 2 * np.eye(3)
-    return track.measured(estimate.keyframe_poses)[1] + shared
 
 
 def _pair_frame(start: Array, end: Array, up: Array) -> Array:

@@ -348,10 +348,9 @@ def _leave_range_to_graph(track: Track) -> None:
     A range that rests on the odometry or on a guessed height must not pass for a measure of scale.
     """
     measurements = track.measurements
-    if len(measurements) > 1:
-        measurements[-1] = measurements[-1].without_range()
-    if len(measurements) == ENOUGH_BEARINGS and not track.open:
-        measurements[0] = measurements[0].without_range()
+    if len(measurements) >= ENOUGH_BEARINGS:
+        first = 0 if len(measurements) == ENOUGH_BEARINGS and not track.open else -1
+        measurements[first:] = [one.without_range() for one in measurements[first:]]
 
 
 def _located(tracks: list[Track], kind: int) -> tuple[Array, Array]:

@@ -47,18 +47,15 @@ class MappedTrack:
         return [self.owner, None, *self.alternatives][mode]
 
     def measured(self, keyframe_poses: Callable[[list[int]], Array]) -> tuple[Array, Array]:
-        """Where its measurements put it in the world, with the covariance of a typical one.
-
-        One that comes from boxes may leave the range open, and then the others settle it.
-        """
+        """Where its measurements together put it in the world, and the covariance of that."""
         measurements = self.summary.measurements[-MAX_MEASUREMENTS:]
         pairs = list(
             zip(keyframe_poses([m.keyframe for m in measurements]), measurements, strict=True)
         )
         informations = np.linalg.inv([rotated(pose, m.covariance) for pose, m in pairs])
         points = np.array([apply(pose, m.point) for pose, m in pairs])
-        covariance = np.linalg.inv(informations.mean(axis=0))
-        return covariance @ (informations @ points[..., None]).mean(axis=0)[:, 0], covariance
+        covariance = np.linalg.inv(informations.sum(axis=0))
+        return covariance @ (informations @ points[..., None]).sum(axis=0)[:, 0], covariance
 
     def has_new_class(self) -> bool:
         """Whether its labels since have made the max-mixture out of date."""

@@ -27,7 +27,8 @@ SMALL_FIT = 150  # sightings; a fit of more is spread over several updates
 TRUSTED = 2000  # sightings that a saved map's settings count for
 LIVE_REGRET, FINAL_REGRET = 2.0, 1.0  # above which a run is repeated
 LONG_RUN = 300  # updates; a longer one is repeated live only for a larger regret
-SHORT_RUN, SHORT_REGRET = 30, 0.5  # which costs little to repeat
+# A short run costs little to repeat, and its start is where loops will close.
+SHORT_RUN, SHORT_REGRET = 100, 0.5
 CATCH_UP = 4  # updates of a repeated run for each of the live one
 MAX_TAPE = 300_000  # odometry samples, frames and detections; after those a run is never repeated
 MIN_CLASS_SIGHTINGS = 5
