@@ -19,8 +19,10 @@ from dcsam_ros.solver import Component, Discrete, Factor, Solution, SolverOption
 
 # In sigmas. One wrong pair does little harm, and an overlap pulls only as far as drift can explain.
 CAUCHY_WIDTH = 1.5
-# A merge solves several times, each from the last result, so no solve need settle every mode.
-_OPTIONS = SolverOptions(tolerance=1e-3, max_iterations=3, require_constrained=False)
+_OPTIONS = SolverOptions(
+    tolerance=1e-3, max_iterations=1, max_continuous_iterations=4, require_constrained=False
+)
+MAX_STEPS, SETTLED = 10, 1e-3  # a step that lowers the cost by less for each factor is the last
 _Variables = list[tuple[str, Callable[[int], int]]]
 _PARAMETERS: _Variables = [("bias", bias_key), ("tilts", tilt_key)]  # by column of `stretches`
 _POINTS: _Variables = [("landmarks", landmark_key), ("tracks", track_key)]  # by table
@@ -45,8 +47,12 @@ def solve_drives(
     saved = drives.saved
     matches = [*_associations(drives), *overlaps]
     start = {one.switch: INLIER for one in matches if isinstance(one, Hypothesis)} | (guess or {})
-    solution = solve([*_measured(drives), *matches], _values(drives), _OPTIONS, start)
-    values = solution.values
+    factors, values = [*_measured(drives), *matches], _values(drives)
+    for _ in range(MAX_STEPS):
+        solution = solve([_native(factor, values) for factor in factors], values, _OPTIONS, start)
+        values, start = solution.values, {}
+        if solution.costs[0] - solution.cost < SETTLED * len(factors):
+            break
     tables = {
         n: saved[n].copy() for n in ("keyframes", "landmarks", "tracks", "stretches", "steps")
     }
@@ -74,6 +80,17 @@ def with_covariances(drives: Drives, solution: Solution) -> Drives:
         row["covariance"] = solution.covariance(landmark_key(number))
         row["covariance"] += scale_variance * np.outer(offset, offset)
     return drives.with_tables(landmarks=landmarks)
+
+
+def _native(factor: Factor, values: gtsam.Values) -> Factor:
+    """A factor that is written in Python, linearised at these values.
+
+    GTSAM copies all values for each call into Python, which would make a solve quadratic.
+    """
+    if not isinstance(factor, gtsam.CustomFactor):
+        return factor
+    own = values.extract(factor.keys())
+    return gtsam.LinearContainerFactor(factor.linearize(own), own)
 
 
 def _measured(drives: Drives) -> Iterator[Factor]:

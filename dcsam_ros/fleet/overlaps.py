@@ -79,10 +79,10 @@ def _partners(layouts: list[Layout]) -> Iterator[tuple[int, Sequence[int]]]:
         promise = np.zeros((len(layouts), len(layout)))
         owners = np.searchsorted(ends, partners.max(axis=1), side="right")
         np.maximum.at(promise, (owners[:, None], rows), scores[:, None] * (partners != UNMATCHED))
-        promise, chosen = promise[:own] ** 2, list[int]()  # one good patch outweighs many by chance
-        while len(chosen) < MAX_PARTNERS and promise.any():
-            chosen.append(int(promise.sum(axis=1).argmax()))
-            promise = np.maximum(promise - promise[chosen[-1]], 0)
+        chosen: list[int] = []
+        while len(chosen) < MAX_PARTNERS and promise.max() > (JOINING_ODDS if chosen else 0):
+            chosen.append(int((promise**2).sum(axis=1).argmax()))
+            promise[:, promise[chosen[-1]] > JOINING_ODDS] = promise[chosen[-1]] = 0
         yield own, chosen
 
 
