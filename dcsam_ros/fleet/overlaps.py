@@ -79,8 +79,8 @@ def _partners(layouts: list[Layout]) -> Iterator[tuple[int, Sequence[int]]]:
         promise = np.zeros((len(layouts), len(layout)))
         owners = np.searchsorted(ends, partners.max(axis=1), side="right")
         np.maximum.at(promise, (owners[:, None], rows), scores[:, None] * (partners != UNMATCHED))
-        chosen: list[int] = []
-        while len(chosen) < MAX_PARTNERS and promise.max() > (JOINING_ODDS if chosen else 0):
+        chosen, good = list[int](), JOINING_ODDS + math.log(len(layout))
+        while len(chosen) < MAX_PARTNERS and promise.max() > (good if chosen else 0):
             chosen.append(int((promise**2).sum(axis=1).argmax()))
             promise[:, promise[chosen[-1]] > JOINING_ODDS] = promise[chosen[-1]] = 0
         yield own, chosen

@@ -143,3 +143,21 @@ def test_a_failure_never_ends_the_includer(bench, included, fault):
     bench.wait(lambda: "[ERROR] [dcsam_ros]" in launch.output)
     (bench.folder / "go").touch()
     assert launch.wait() == 1 and (bench.folder / "lived").exists()
+
+
+def test_the_fleet_launch_puts_a_robot_under_its_frame(bench):
+    links = bench.record(TFMessage, "/tf")
+    command = "ros2 launch --noninteractive dcsam_ros fleet.launch.py fleet_frame:=site period:=1"
+    bench.start_command(command.split(), "dcsam_fleet")
+    bench.wait(lambda: "no robot" in bench.status("dcsam_fleet").message)
+    bench.start("dcsam_node")
+    odometry = bench.node.create_publisher(Odometry, "/odom", 100)
+    bench.wait(odometry.get_subscription_count)
+    for elapsed in np.arange(0, 5, 0.1):
+        odometry.publish(scenes.odometry(elapsed))
+    bench.wait(
+        lambda: (
+            ("site", "map")
+            in {(x.header.frame_id, x.child_frame_id) for one in links for x in one.transforms}
+        )
+    )
