@@ -13,7 +13,7 @@ from dcsam_ros.slam import Config, SavedMap
 from dcsam_ros.slam.config import SightingConfig
 from dcsam_ros.slam.core.attributes import ODD_CLASS
 from dcsam_ros.slam.core.class_model import class_name, class_settings
-from dcsam_ros.slam.frontend.tracker import TrackSummary
+from dcsam_ros.slam.frontend.track import TrackSummary
 from dcsam_ros.slam.map.saved_map import table
 from dcsam_ros.slam.map.serialization import as_loaded
 

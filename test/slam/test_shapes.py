@@ -87,7 +87,9 @@ def test_an_object_waits_until_it_has_parallax():
         return [("cup", outline(at, (0, 0, 0), (0.2, 0.2, 0.2)))]
 
     turning = [pose(-2.0, 0, 0.2 * np.sin(frame / 8)) for frame in range(60)]
-    assert not watch(turning, cup).map.landmarks
+    waiting = watch(turning, cup)
+    assert not waiting.map.landmarks
+    assert "parallax" in waiting.health.findings[-1].message
     (found,) = watch(turning + orbit(60, 0.6), cup).map.landmarks
     assert np.linalg.norm(found.position) < 0.15
 

@@ -7,8 +7,8 @@ from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.class_model import class_name
 from dcsam_ros.slam.factors.odometry import LOCAL_BIAS
 from dcsam_ros.slam.frontend.scale_from_heights import ScaleFromHeights
+from dcsam_ros.slam.frontend.track import Track
 from dcsam_ros.slam.frontend.track_filters import BIAS, DEPTH, SIZE, STATIC
-from dcsam_ros.slam.frontend.tracker import Track
 from dcsam_ros.slam.frontend.up_axis import UpAxisEstimator
 
 # The detector's depth error is solved for alongside, or it would pass for a scale error.

@@ -1,17 +1,16 @@
 """Follows objects from frame to frame, and tells static ones from moving ones."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import count
 
 import gtsam
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from dcsam_ros.arrays import Array, Rows, Table
-from dcsam_ros.slam.config import Config, SightingConfig
+from dcsam_ros.arrays import Array, Rows
+from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
-from dcsam_ros.slam.core.extents import NO_EXTENTS
 from dcsam_ros.slam.core.geometry import (
     GATE,
     IDENTITY,
@@ -24,11 +23,11 @@ from dcsam_ros.slam.core.geometry import (
 from dcsam_ros.slam.factors.bearing_range import Measurement
 from dcsam_ros.slam.factors.odometry import step_covariance
 from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
-from dcsam_ros.slam.frontend.outline_log import OutlineLog
 from dcsam_ros.slam.frontend.sensor_model import DetectionFrame, Sightings
 from dcsam_ros.slam.frontend.sensor_noise import SensorNoise
 from dcsam_ros.slam.frontend.slip import slip_covariance
 from dcsam_ros.slam.frontend.synchronizer import SAME_STAMP, OdometrySample
+from dcsam_ros.slam.frontend.track import Track
 from dcsam_ros.slam.frontend.track_filters import (
     MOVING,
     STATIC,
@@ -39,71 +38,16 @@ from dcsam_ros.slam.frontend.track_filters import (
     located,
 )
 
-PRIOR_ODDS = 1.5  # log odds that a new track is static
 MAX_ODDS = 12.0  # so that a car that has waited for long can still drive off
 # Tracks start far more rarely in one frame than new objects turn up in a whole pass.
 BIRTH_SHARE = 0.01
 # Following a vehicle for miles must not pile up measurements.
 MAX_UNUSED_MEASUREMENTS = 30
 WITNESS_SIGHTINGS = 4  # that a track needs to speak against the odometry
-# Shares of an object's size by which its centre seems to move in a pass, and in one view.
-PASS_SHARE, VIEW_SHARE = 0.15, 0.1
-ENOUGH_BEARINGS = 3
+VIEW_SHARE = 0.1  # of an object's size, by which its centre seems to move from view to view
 MIN_BOX_PERIOD = 0.085  # seconds
 OTHER_LABEL = 3.0  # log odds against a sighting whose label is not that of the track
 MAX_RANGE_SIGMA = 0.35  # share of its range; a track that is less sure would not linearise
-
-
-@dataclass(eq=False)
-class TrackSummary:
-    """What the map needs to know of a track."""
-
-    id: int
-    attributes: Attributes
-    sightings: int = 0
-    detections: list[int] = field(default_factory=list)
-    frames: list[int] = field(default_factory=list)  # of those, by number; none in a saved map
-    covisible: set[int] = field(default_factory=set)  # the tracks in its frames, itself included
-    measurements: list[Measurement] = field(default_factory=list)
-    extents: Table = field(default_factory=lambda: NO_EXTENTS)  # in its last keyframe's frame
-    range_sigma: float = 0.0  # the least that it has had, as a share of its range
-    noise: float = 1.0  # of its best sensor, as a multiple of the settings
-
-    @property
-    def size(self) -> float:
-        """Its object's typical extent, or 0."""
-        return float(self.extents["extent"].mean()) if len(self.extents) else 0.0
-
-    def shared_sigma(self, config: SightingConfig) -> float:
-        """Of the error that its sightings share. The larger an object, the vaguer its centre."""
-        return max(self.noise * config.shared_sigma, PASS_SHARE * self.size)
-
-    def part_from(self, other: "TrackSummary") -> None:
-        """Give up the sightings of the frames that show the other track too."""
-        shared = set(other.frames)
-        kept = [row for row, frame in enumerate(self.frames) if frame not in shared]
-        self.sightings -= len(self.frames) - len(kept)
-        self.detections = [self.detections[row] for row in kept]
-        self.frames = [self.frames[row] for row in kept]
-        self.covisible.discard(other.id)
-        other.covisible.discard(self.id)
-
-
-@dataclass(eq=False, kw_only=True)
-class Track(TrackSummary):
-    frame: DetectionFrame  # the latest that showed it
-    state: Array  # of its filters after that frame
-    covariance: Array
-    height: float  # that its class has
-    fraction: float  # by which a unit of its state HEIGHT stretches the range of its POSITION
-    outlines: OutlineLog = field(default_factory=OutlineLog)
-    box_height: float = 0.0  # that its whole boxes show, if it has any
-    odds: float = PRIOR_ODDS
-    updates: int = 0  # sightings that its filters have taken
-    boxes: int = 0  # sightings whose range came from box height
-    covisible_count: int = 0  # all sightings in the frames that showed it
-    open: bool = False  # whether later sightings will replace the last measurement
-    heading_drift: float = 0.0  # variance that the odometry has gathered during that measurement
 
 
 class Tracker:
@@ -115,7 +59,7 @@ class Tracker:
         self._seen: dict[int, Track] = {}
         self._ended: list[Track] = []
         self._last: DetectionFrame | None = None
-        self._filtered: dict[str, float] = {}  # the stamp of each sensor's last such frame
+        self._filtered: dict[str, float] = {}  # when each sensor last updated the filters
         self._noise = SensorNoise()
 
     def configure(self, config: Config) -> None:
@@ -178,11 +122,8 @@ class Tracker:
         self._size_up(seen, newest)
         keyframes = [previous if self._is_degraded(t.frame, newest) else newest for t in seen]
         for track, measurement in zip(seen, self._summaries(seen, keyframes), strict=True):
-            track.measurements[len(track.measurements) - track.open :] = [measurement]
-            if track.fraction:
-                _leave_range_to_graph(track)
+            track.add_measurement(measurement)
             bearing_sigma = noise.lateral_sigma / measurement.distance + noise.bearing_sigma
-            track.open = True
             if track.heading_drift >= bearing_sigma**2 and track.id in rows:
                 self._close(track, rows[track.id])
             if len(track.measurements) > MAX_UNUSED_MEASUREMENTS and not self.is_static(track):
@@ -245,15 +186,13 @@ class Tracker:
         self._filters.start(frame.sightings, columns)
         filters, sightings = self._filters, frame.sightings
         for row, column in enumerate(columns, len(self._live)):
-            height, _, fraction = filters.priors[row].tolist()
             track = Track(
                 next(self._ids),
                 Attributes.of_classes(np.zeros_like(sightings.attributes.class_evidence[0])),
                 frame=frame,
                 state=filters.state[row],
                 covariance=filters.covariance[row],
-                height=height,
-                fraction=fraction,
+                fraction=float(filters.priors[row, 2]),
                 range_sigma=math.inf if sightings.from_box[column] else 0.0,
             )
             self._live.append(track)
@@ -340,17 +279,6 @@ class Tracker:
         """The odometry's covariance between a frame and a keyframe, whichever came first."""
         step = gtsam.Pose3(keyframe.odom_T_body).between(gtsam.Pose3(frame.odom_T_body))
         return step_covariance(step, self._config.odometry) + keyframe.reported_to(frame)
-
-
-def _leave_range_to_graph(track: Track) -> None:
-    """Given a few bearings, the graph finds the parallax itself.
-
-    A range that rests on the odometry or on a guessed height must not pass for a measure of scale.
-    """
-    measurements = track.measurements
-    if len(measurements) >= ENOUGH_BEARINGS:
-        first = 0 if len(measurements) == ENOUGH_BEARINGS and not track.open else -1
-        measurements[first:] = [one.without_range() for one in measurements[first:]]
 
 
 def _located(tracks: list[Track], kind: int) -> tuple[Array, Array]:

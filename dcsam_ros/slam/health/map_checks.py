@@ -32,7 +32,10 @@ def check_map(
         return
     if not used.any():
         text = f"No landmark explains any of the {len(used)} usable detections, so the path is the "
-        yield Finding("no_landmarks", text + "odometry's.", "bad")
+        text += "odometry's."
+        if observed.from_box.any():
+            text += " Boxes need parallax: move the camera past the objects, or give it depth."
+        yield Finding("no_landmarks", text, "bad")
         return
     if config.association.method == "paper":
         text = (

@@ -16,7 +16,7 @@ from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
 from dcsam_ros.slam.factors.bearing_range import Measurement
 from dcsam_ros.slam.factors.null_hypothesis import RobustFactor
 from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
-from dcsam_ros.slam.frontend.tracker import TrackSummary
+from dcsam_ros.slam.frontend.track import TrackSummary
 from dcsam_ros.solver import DiscreteFactor
 
 MAX_MEASUREMENTS = 16

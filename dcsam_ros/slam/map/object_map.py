@@ -12,7 +12,7 @@ from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
 from dcsam_ros.slam.factors.bearing_range import association_factor
 from dcsam_ros.slam.factors.null_hypothesis import RobustFactor
 from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
-from dcsam_ros.slam.frontend.tracker import TrackSummary
+from dcsam_ros.slam.frontend.track import TrackSummary
 from dcsam_ros.slam.map.inactive_landmarks import InactiveLandmarks
 from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
 from dcsam_ros.solver import Factor

@@ -14,7 +14,7 @@ from dcsam_ros.slam.core.keys import bias_key, tilt_key
 from dcsam_ros.slam.factors.bearing_range import Measurement
 from dcsam_ros.slam.factors.pose_measurement import KINDS
 from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
-from dcsam_ros.slam.frontend.tracker import TrackSummary
+from dcsam_ros.slam.frontend.track import TrackSummary
 from dcsam_ros.slam.map.map_object import MappedTrack
 from dcsam_ros.slam.map.object_map import PlacedTrack
 from dcsam_ros.slam.map.pose_graph import PoseGraph

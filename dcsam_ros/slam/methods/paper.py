@@ -23,7 +23,7 @@ from dcsam_ros.slam.core.geometry import (
 from dcsam_ros.slam.core.keys import landmark_key, pose_key
 from dcsam_ros.slam.factors.bearing_range import Measurement
 from dcsam_ros.slam.frontend.sensor_model import DetectionFrame, Sightings
-from dcsam_ros.slam.frontend.tracker import TrackSummary
+from dcsam_ros.slam.frontend.track import TrackSummary
 from dcsam_ros.slam.map.map_object import MappedTrack
 from dcsam_ros.slam.map.object_map import PlacedTrack
 from dcsam_ros.slam.map.pose_graph import PoseGraph

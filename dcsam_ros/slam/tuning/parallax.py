@@ -70,9 +70,7 @@ def without_heights(
     np.add.at(alike, of, np.einsum("na,nak->nk", weighted, pairs.jacobian))
     jacobian = pairs.jacobian - slides[..., None] * (alike / information[:, None])[of, None]
     stretches = 1 - shares
-    is_sure = (information**-0.5 < MAX_SIGMA * stretches) & (
-        abs(np.log(abs(stretches) + 1e-9)) < np.log(MAX_STRETCH)
-    )
-    return replace(pairs, values=values, jacobian=jacobian), Stretches(
-        classes[first][is_sure], stretches[is_sure]
-    )
+    is_sure = (information**-0.5 < MAX_SIGMA * stretches) & (stretches < MAX_STRETCH)
+    is_sure &= stretches > 1 / MAX_STRETCH
+    found = Stretches(classes[first][is_sure], stretches[is_sure])
+    return replace(pairs, values=values, jacobian=jacobian), found
