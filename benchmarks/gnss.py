@@ -53,18 +53,15 @@ def kitti() -> None:
     bare = [replace(one, fix=replace(one.fix, **unknown)) for one in fixes]
     rows = []
     for name, label, preset, given in (
-        ("kitti-00", "none", "kitti", []),
         ("kitti-00", "all", "kitti", fixes),
         ("kitti-00", "no altitude or sigma", "kitti", bare),
         ("kitti-00", "all", "auto", fixes),
-        ("kitti-00-viso-b", "all", "kitti", fixes),
-        ("kitti-00-orb", "all", "kitti", fixes),
     ):
         log = replace(read_log(LOGS / name), fixes=tuple(given))
         result = drive(SemanticSlam(load_config(preset)), log)
-        ground = rms(on_ground(placed(result, result.trajectory), truth)) if given else ""
+        ground = rms(on_ground(placed(result, result.trajectory), truth))
         errors = (trajectory_error(path, poses)[0] for path in (result.online, result.trajectory))
-        off = result.counts.get("GNSS fixes switched off", "")
+        off = result.counts["GNSS fixes switched off"]
         rows.append((name, preset, label, ground, *errors, off))
     times, places = places_of(fixes)
     alone = rms(on_ground(places, at(times, stamps, truth)))

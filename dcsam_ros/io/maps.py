@@ -127,6 +127,8 @@ def _check_numbers(saved: SavedMap) -> None:
                 good = bool(((values >= 0) & (values < sizes[column])).all())
             elif good and column.endswith("covariance"):
                 good = bool((np.linalg.eigvalsh(values) > 0).all())
+            elif good and name == "existence":
+                good = bool(((values >= 0) & (values <= 1)).all())
             elif good and "_T_" in column:
                 rotations = values[:, :3, :3]
                 good = np.allclose(rotations @ rotations.swapaxes(1, 2), np.eye(3), atol=1e-3)

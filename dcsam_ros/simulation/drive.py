@@ -18,7 +18,7 @@ from dcsam_ros.simulation.receiver import place_town, receive
 from dcsam_ros.simulation.room import boxes, camera_path, furniture, visibility
 from dcsam_ros.simulation.routes import plan_route
 from dcsam_ros.simulation.scenario import Room, Scenario
-from dcsam_ros.simulation.vehicles import CLASSES, park, sight_parked, sight_traffic
+from dcsam_ros.simulation.vehicles import CLASSES, days_later, park, sight_parked, sight_traffic
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,10 @@ def _drive_town(scenario: Scenario) -> Drive:
     poses = road.poses(progress)
 
     parked = park(route, road, scenario, parking)
+    if scenario.day:
+        parked = days_later(parked, route, road, scenario, parking)
+        today = np.random.default_rng([scenario.seed, scenario.day])
+        parking, traffic, sensor, wheels = today.spawn(4)
     standing = sight_parked(parked, poses, progress, scenario, parking)
     moving, passing = sight_traffic(road, poses, progress, scenario, traffic)
     passing["object"] += len(parked)
@@ -69,6 +73,7 @@ def _drive_town(scenario: Scenario) -> Drive:
     detections, objects = detect(vehicles, sightings, len(poses), scenario, sensor)
 
     stamps, earth_T_town = np.arange(len(poses), dtype=float) / scenario.rate, place_town(sky)
+    sky = today if scenario.day else sky
     body_T_pose = BODY_T_OPTICAL if scenario.boxes else np.eye(4)
     fixes = receive(stamps, poses, body_T_pose, earth_T_town, sky) if scenario.gnss else ()
     if scenario.boxes:

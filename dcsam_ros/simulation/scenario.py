@@ -44,6 +44,8 @@ class Scenario(Settings):
     scale_error: float = setting(0.007, "Relative error of distance, drawn once for a drive.")
 
     gnss: bool = setting(False, "Add a GNSS fix each second, with multipath and outages.")
+    day: int = setting(0, "The same route so many days later, with other noise.", high=1e4)
+    daily_change: float = setting(0.2, "Share of parked vehicles that a day replaces.", high=1)
 
     @property
     def distance(self) -> float:

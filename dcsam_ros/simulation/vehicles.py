@@ -1,5 +1,7 @@
 """Parked and moving vehicles, and the frames in which they are in view."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.random import Generator
 from scipy.spatial import KDTree
@@ -46,6 +48,18 @@ def park(route: Route, road: Road, scenario: Scenario, rng: Generator) -> np.nda
     if route.regular:
         vehicles["kind"], vehicles["height"], vehicles["transient"] = 0, HEIGHTS[0], False
     vehicles["position"] = road.lift(points, vehicles["height"] / 2)
+    return vehicles
+
+
+def days_later(
+    vehicles: np.ndarray, route: Route, road: Road, scenario: Scenario, rng: Generator
+) -> np.ndarray:
+    """Each day some leave, and as many arrive in spaces that were free, if there are enough."""
+    for _ in range(scenario.day):
+        offered = rng.permutation(park(route, road, replace(scenario, occupancy=1.0), rng))
+        gaps = KDTree(vehicles["position"]).query(offered["position"])[0]
+        arriving = offered[gaps > _SPACE_METRES / 2][: round(scenario.daily_change * len(vehicles))]
+        vehicles = np.concatenate([rng.permutation(vehicles)[len(arriving) :], arriving])
     return vehicles
 
 

@@ -20,6 +20,7 @@ from dcsam_ros.slam.frontend.synchronizer import InputSynchronizer, OdometrySamp
 from dcsam_ros.slam.gnss.checks import check_fixes
 from dcsam_ros.slam.health.monitor import HealthMonitor
 from dcsam_ros.slam.inputs import Camera, Detection, checked_covariance, checked_transform
+from dcsam_ros.slam.lifelong.folding import folded
 from dcsam_ros.slam.map.saved_map import SavedMap
 from dcsam_ros.slam.results import Health, Result, SemanticMap
 from dcsam_ros.slam.run import Run
@@ -42,6 +43,9 @@ class Estimator:
 
         self._counts: Counter[str] = Counter()  # those that outlast a run that is repeated
         self._inputs = InputSynchronizer[Any](config.max_detection_delay, self._counts)
+        self._given = saved
+        if saved and not localize:
+            saved = folded(saved, config.updated(saved.tuned) if config.learn else config)
         self._tuner = Tuner(config, saved, localize, self._counts) if config.learn else None
         self._run = self._tuner.run if self._tuner else Run(config, saved, localize)
         self._saved_settings = saved.tuned if saved else {}  # a run that learns none keeps them
@@ -136,11 +140,11 @@ class Estimator:
 
     def snapshot(self) -> SavedMap:
         """The map to save. Until the robot has found itself, that is the map that it was given."""
-        if unchanged := self._run.sessions.unchanged:
-            return unchanged
+        if self._given and self._run.sessions.unchanged:
+            return self._given
         if self._run.session is None:
             raise InputError("there is no map without odometry")
-        return replace(self._run.session.stored(), tuned=self._learnt() or self._saved_settings)
+        return replace(self._run.stored(), tuned=self._learnt() or self._saved_settings)
 
     def finish(self) -> Result:
         """Use all input that is still waiting, solve to convergence, and return the run."""
@@ -159,7 +163,7 @@ class Estimator:
             trajectory=trajectory,
             online=np.array(self._online),
             map=world,
-            associations=run.associations(),
+            associations=run.associations(world),
             counts=dict(self.counts),
             update_seconds=np.array(self.update_seconds),
             localized_at=run.sessions.found_at,

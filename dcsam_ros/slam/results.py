@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 from dcsam_ros.arrays import Array, Transform
 
+GONE_BELOW = 0.5  # existence; such an object is not published
+
 
 @dataclass(frozen=True, eq=False)
 class Landmark:
@@ -21,6 +23,7 @@ class Landmark:
     size_sigma: Array | None = None
     orientation: Array | None = None  # world_R_object, 3x3; given whenever `size` is
     orientation_sigma: float = math.inf  # radians about its z; infinite if no heading shows
+    existence: float = 1.0  # the probability that it is still there
 
     @property
     def class_name(self) -> str:

@@ -30,9 +30,10 @@ from dcsam_ros.slam.frontend.sensor_model import (
 )
 from dcsam_ros.slam.frontend.sighting_log import Observations, SightingLog, named
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample, Reading
+from dcsam_ros.slam.lifelong.existence import Existence
 from dcsam_ros.slam.map.pose_graph import PoseGraph, SessionStart
 from dcsam_ros.slam.map.saved_map import SavedMap
-from dcsam_ros.slam.results import SemanticMap
+from dcsam_ros.slam.results import GONE_BELOW, SemanticMap
 from dcsam_ros.slam.session import Session
 from dcsam_ros.slam.session_manager import SessionManager
 from dcsam_ros.slam.trajectory import corrected, resampled
@@ -65,6 +66,7 @@ class Run:
         self._calibration = OdometryCalibration()
         self._samples: list[OdometrySample] = []  # the odometry, calibrated
         self._log = SightingLog()
+        self._existence = Existence()
         self._latest: Correction | None = None
         self._updated = -math.inf
         self._slips: Array | None = None  # the covariance of all that the sightings have shown
@@ -120,6 +122,7 @@ class Run:
         if self.session is None:
             raise InputError("there is no result without odometry")
         self._update(self._samples[-1], final=True)
+        self._existence.forget()
 
     def correction(self) -> Correction | None:
         """The newest keyframe's estimate, for the odometry as it came."""
@@ -132,6 +135,16 @@ class Run:
         return replace(latest, localized=localized, earth_T_world=self._earth_T_world())
 
     def map(self) -> SemanticMap:
+        """Without the objects that have gone, which the graph still holds."""
+        world = self._whole_map()
+        return replace(world, landmarks=[x for x in world.landmarks if x.existence >= GONE_BELOW])
+
+    def stored(self) -> SavedMap:
+        assert self.session
+        existence = {landmark.id: landmark.existence for landmark in self._whole_map().landmarks}
+        return self.session.stored().with_existence(existence)
+
+    def _whole_map(self) -> SemanticMap:
         if self.session is None:
             return SemanticMap(np.zeros(0), np.zeros((0, 4, 4)), [], [])
         mapper = self.session.mapper
@@ -139,7 +152,11 @@ class Run:
         stamps = np.array([keyframe.stamp for keyframe in mapper.poses.keyframes[: len(poses)]])
         landmarks = mapper.landmarks(cached=True)
         closures, first = mapper.closures(), self.sessions.first
-        return SemanticMap(stamps, poses, landmarks, closures, first, self._earth_T_world())
+        world = SemanticMap(stamps, poses, landmarks, closures, first, self._earth_T_world())
+        if mapper.poses.fixed or not mapper.objects.objects:  # the baseline keeps no objects
+            return world
+        judged = self._existence.of(world, mapper, self._log.stamps, self.observations)
+        return replace(world, landmarks=judged)
 
     def trajectory(self, world: SemanticMap) -> tuple[Array, Array]:
         """The stamp and the pose in this map of each odometry sample."""
@@ -147,8 +164,11 @@ class Run:
         poses = self._placed(world, stamps, np.array([s.odom_T_body for s in self._samples]))
         return stamps, resampled(stamps, poses, self.config.calibration.time_offset)
 
-    def associations(self) -> dict[int, int]:
-        return named(self.session.mapper.associations()) if self.session else {}
+    def associations(self, world: SemanticMap) -> dict[int, int]:
+        """With the landmarks of this map."""
+        ids = {landmark.id for landmark in world.landmarks}
+        found = named(self.session.mapper.associations()) if self.session else {}
+        return {detection: id_ for detection, id_ in found.items() if id_ in ids}
 
     def observations(self, world: SemanticMap) -> Observations | None:
         """The sightings, with their poses and landmarks in this map."""
@@ -158,7 +178,7 @@ class Run:
         rows = {landmark.id: row for row, landmark in enumerate(world.landmarks)}
         observed = log.observations(
             self._placed(world, log.stamps, log.odom_T_body),
-            {detection: rows[id_] for detection, id_ in self.session.mapper.associations().items()},
+            {one: rows.get(id_, -1) for one, id_ in self.session.mapper.associations().items()},
         )
         if poses.fixed:  # such a map keeps no record of what was seen before the session
             began = poses.keyframes[poses.first].stamp
@@ -243,6 +263,7 @@ class Run:
         )
         self.session, self._latest = session, latest
         self.sessions.began(start, sample)
+        self._existence.forget()
         return session
 
     def _recover(self, sample: OdometrySample, error: Exception) -> None:

@@ -87,7 +87,7 @@ def test_sizes_and_headings_are_written_and_drawn(tmp_path, result):
         first_colour = (np.array(picture.convert("RGB")) == (0xE6, 0x9F, 0)).all(axis=2)
     high, wide = np.ptp(np.argwhere(first_colour[:-200]), axis=0)  # above the legend
     assert high / wide == pytest.approx(3, rel=0.05)
-    sized, plain = (list(row.values())[-7:] for row in rows(tmp_path / "landmarks.csv")[:2])
+    sized, plain = (list(row.values())[-8:-1] for row in rows(tmp_path / "landmarks.csv")[:2])
     assert list(map(float, sized)) == pytest.approx([6, 2, 1, 0, 0, 0.5**0.5, 0.5**0.5])
     assert plain == [""] * 7
 

@@ -79,10 +79,19 @@ def test_a_map_is_extended(name, lap, tmp_path):
     slam = SemanticSlam(saved=read_map(RELEASE / f"{name}.dcsam"))
     result = drive(slam, lap, slice(10, 150))
     old = set(tables["landmarks"]["id"].tolist())
-    kept = np.isin(tables["landmarks"]["id"], [landmark.id for landmark in result.map.landmarks])
+    graph = slam.snapshot()["landmarks"]
+    kept = np.isin(tables["landmarks"]["id"], graph["id"])
     # Only a duplicate may go: one that is closer to another than two simulated cars ever stand.
     places = tables["landmarks"]["position"]
     assert all(np.linalg.norm(places[kept] - lost, axis=1).min() < 2.5 for lost in places[~kept])
+    # Some cars have driven off. No object that was still detected may be left out.
+    frames = zip(result.trajectory, lap.detections[10:150], strict=True)
+    unmapped = [
+        (pose, x) for pose, found in frames for x in found if x.id not in result.associations
+    ]
+    seen = np.array([pose[:3] @ [*detection.position, 1] for pose, detection in unmapped])
+    gone = graph[~np.isin(graph["id"], [landmark.id for landmark in result.map.landmarks])]
+    assert all((np.linalg.norm(seen - at, axis=1) < 2.5).sum() <= 1 for at in gone["position"])
     assert np.mean([landmark in old for landmark in result.associations.values()]) > 0.75
     assert distance_from_path(tables, result.trajectory) < 2.0
     write_map(slam.snapshot(), tmp_path / "more.dcsam")

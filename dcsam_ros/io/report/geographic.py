@@ -32,6 +32,7 @@ def write_geojson(path: Path, earth_T_world: Transform, landmarks: list[Landmark
                 "class": landmark.class_name,
                 "probability": round(landmark.probabilities[landmark.class_name], 4),
                 "sightings": int(landmark.sightings),
+                "existence": round(landmark.existence, 4),
                 "size": None if landmark.size is None else landmark.size.round(3).tolist(),
             },
         }

@@ -23,10 +23,11 @@ def write_landmarks(path: Path, landmarks: list[Landmark]) -> None:
             *(float(landmark.probabilities.get(name, 0.0)) for name in classes),
             landmark.sightings,
             *_shape(landmark),
+            round(landmark.existence, 6),
         ]
         for landmark in landmarks
     )
-    write_table(path, [*header, "sightings", *SIZE, *ORIENTATION], rows)
+    write_table(path, [*header, "sightings", *SIZE, *ORIENTATION, "existence"], rows)
 
 
 def _shape(landmark: Landmark) -> list[float | None]:

@@ -10,7 +10,7 @@ MAX_MISFIT_SHARE = 0.4
 def check_fixes(counts: Counter[str], world: SemanticMap, is_fixed: bool) -> list[Finding]:
     if not (given := counts["GNSS fixes"]):
         return []
-    used, missed = counts["GNSS fixes in the graph"], counts["GNSS fixes beyond their sigma"]
+    used, missed = counts["GNSS fixes used"], counts["GNSS fixes beyond four sigmas"]
     if not used:
         cause = (
             "The saved map has no datum, and localising leaves it so. Extend it once with fixes."

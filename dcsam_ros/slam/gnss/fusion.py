@@ -74,15 +74,16 @@ class GnssFusion:
         fixes = self._poses.fixes()
         if not fixes:
             return False
-        misfits = _misfits(fixes, estimate)
+        world_T_body = estimate.solved_poses(fix.keyframe for fix in fixes)
+        misfits = np.array(list(map(GnssMeasurement.misfit, fixes, world_T_body)))
         usual = median_filter(misfits, min(MAJORITY, len(fixes)), mode="mirror")
         gates = np.maximum(GATE, np.ceil(MEDIAN_GATE * usual))
         pairs = zip(fixes, gates.tolist(), strict=True)
         changed = {fix: replace(fix, gate=gate) for fix, gate in pairs if gate != fix.gate}
         self._poses.replace_measurements(changed)
-        self._counts["GNSS fixes in the graph"] = len(fixes)
-        self._counts["GNSS fixes switched off"] = int((misfits > gates).sum())
-        self._counts["GNSS fixes beyond their sigma"] = int((np.array(misfits) > GATE).sum())
+        if own := self._counts["GNSS fixes used"]:  # those of a saved map come before them
+            self._counts["GNSS fixes switched off"] = int((misfits > gates)[-own:].sum())
+            self._counts["GNSS fixes beyond four sigmas"] = int((misfits > GATE)[-own:].sum())
         return bool(changed)
 
     def _measure(self, fix: GnssMeasurement, estimate: MapEstimate) -> None:
@@ -96,6 +97,7 @@ class GnssFusion:
             spread = float(widest_sigma(east_north.T @ covariance[3:, 3:] @ east_north))
         gate = max(GATE, GATE * spread / fix.sigmas[0], MEDIAN_GATE * median(self._misfits))
         poses.add_measurement(replace(fix, gate=gate))
+        self._counts["GNSS fixes used"] += 1
 
     def _place(self, estimate: MapEstimate, config: OdometryConfig, final: bool) -> None:
         poses, waiting = self._poses, self._waiting
@@ -121,17 +123,13 @@ class GnssFusion:
         self._misfits.extend(map(GnssMeasurement.misfit, fixes, world_T_keyframes))
         usual = median(self._misfits)
         poses.place(datum, [replace(fix, gate=max(GATE, MEDIAN_GATE * usual)) for fix in fixes])
+        self._counts["GNSS fixes used"] += len(fixes)
         waiting.clear()
 
 
 def _pose(keyframe: int, estimate: MapEstimate) -> Transform:
     in_window = keyframe >= estimate.poses.oldest
     return estimate.pose(keyframe) if in_window else estimate.keyframe_poses([keyframe])[0]
-
-
-def _misfits(fixes: list[GnssMeasurement], estimate: MapEstimate) -> list[float]:
-    world_T_body = estimate.solved_poses(fix.keyframe for fix in fixes)
-    return list(map(GnssMeasurement.misfit, fixes, world_T_body))
 
 
 def _measurement(taken: _Taken, datum: Datum, config: OdometryConfig) -> GnssMeasurement:

@@ -32,6 +32,7 @@ class MappedTrack:
     last_seen: Keyframe
     factors: dict[Measurement, RobustFactor] = field(default_factory=dict)
     anchor: AnchoredPoint | None = None  # of its own point, once that has left the sliding window
+    existence: float = 1.0  # of its object, by the misses of earlier drives since this pass
     owner: "MapObject" = field(init=False)
     association: RobustFactor = field(init=False)  # ties it to its owner
     #: Other objects that it may show. The solver chooses, for as long as it is in the window.
@@ -88,6 +89,11 @@ class MapObject:
     @property
     def sightings(self) -> int:
         return sum(track.summary.sightings for track in self.tracks)
+
+    @property
+    def existence(self) -> float:
+        """As the saved map had it, unless it has been seen since."""
+        return max(self.tracks, key=lambda track: (track.last_seen.index, track.id)).existence
 
     def anchor_at(self, *points: AnchoredPoint) -> None:
         self.anchors = {p: self.anchors.get(p) or p.factor(self.key) for p in points}

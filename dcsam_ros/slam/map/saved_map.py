@@ -1,11 +1,12 @@
 """The whole graph as tables of numbers, as a map file holds it. docs/maps.md has the columns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from dcsam_ros.arrays import Array, Table, Transform
+from dcsam_ros.arrays import Array, Rows, Table, Transform
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.datum import Datum
 from dcsam_ros.slam.core.extents import EXTENTS
@@ -85,6 +86,7 @@ def known_tables() -> dict[str, Columns]:
         REQUIRED
         | {"extents": [("track", _INT), *EXTENTS]}
         | {"datum": [("earth_T_world", _REAL, (4, 4)), ("has_altitude", "?")]}
+        | {"existence": [("track", _INT), ("probability", _REAL)]}
         | {"gnss": GnssMeasurement.COLUMNS}
         | {name: kind.COLUMNS for name, kind in KINDS.items()}
     )
@@ -135,6 +137,29 @@ class SavedMap:
         np.add.at(total.class_evidence, owners, tracks.class_evidence)
         np.add.at(total.heights, owners, tracks.heights)
         return total
+
+    def last_tracks(self) -> Rows:
+        """The row of each landmark's latest track."""
+        tracks = self["tracks"]
+        order = np.lexsort((tracks["last"], tracks["landmark"]))
+        return order[np.cumsum(np.bincount(tracks["landmark"])) - 1]
+
+    def track_existence(self) -> Array:
+        probabilities, rows = np.ones(len(self["tracks"])), self["existence"]
+        probabilities[rows["track"]] = rows["probability"]
+        return probabilities
+
+    def existence(self) -> Array:
+        """Of each landmark. Its latest track has it, so a new sighting puts an end to all doubt."""
+        return self.track_existence()[self.last_tracks()]
+
+    def with_existence(self, by_id: Mapping[int, float]) -> Self:
+        probabilities = self.track_existence()
+        probabilities[self.last_tracks()] = [by_id.get(i, 1.0) for i in self["landmarks"]["id"]]
+        tables = {name: rows for name, rows in self.tables.items() if name != "existence"}
+        if doubted := [(row, p) for row, p in enumerate(probabilities.tolist()) if p < 1]:
+            tables["existence"] = table("existence", doubted)
+        return replace(self, tables=tables)
 
     def nearest_keyframe(self, world_T_body: Transform) -> int:
         offsets = self["keyframes"]["world_T_body"][:, :3, 3] - world_T_body[:3, 3]

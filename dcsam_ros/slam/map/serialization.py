@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import gtsam
 import numpy as np
@@ -20,7 +20,7 @@ from dcsam_ros.slam.map.object_map import PlacedTrack
 from dcsam_ros.slam.map.pose_graph import PoseGraph
 from dcsam_ros.slam.map.saved_map import REQUIRED, SavedMap, known_tables, table
 from dcsam_ros.slam.map.shape_fit import Shape, fit_shapes, up_direction
-from dcsam_ros.slam.results import Landmark, LoopClosure, SemanticMap
+from dcsam_ros.slam.results import GONE_BELOW, Landmark, LoopClosure, SemanticMap
 
 
 def keyframe_table(keyframes: list[Keyframe], world_T_body: Array) -> Table:
@@ -76,7 +76,7 @@ def object_tables(
     rows: dict[str, list[tuple[object, ...]]] = {
         "landmarks": [(one.id, one.position, one.covariance) for one in landmarks],
         "closures": [astuple(closure) for closure in closures if closure.keyframe < known],
-        **{name: [] for name in ("tracks", "labels", "measurements", "rivals")},
+        **{name: [] for name in ("tracks", "labels", "measurements", "rivals", "existence")},
     }
     detections = {}
     for row, (track, landmark, position) in enumerate(placed):
@@ -88,6 +88,7 @@ def object_tables(
         rows["measurements"] += [(row, m.keyframe, m.point, m.covariance) for m in measured]
         covisible = sorted(summary.covisible & track_rows.keys())
         rows["rivals"] += [(row, track_rows[other]) for other in covisible]
+        rows["existence"] += [(row, track.existence)] if track.existence < 1 else []
         detections.update(dict.fromkeys(summary.detections, row))
     tables = {name: table(name, listed) for name, listed in rows.items()}
     return tables | {"extents": _extent_table([p[0].summary.extents for p in placed])}, detections
@@ -116,14 +117,14 @@ def restored_tracks(saved: SavedMap, keyframes: list[Keyframe]) -> list[PlacedTr
         summaries[track].detections.append(detection)
     ids = saved["landmarks"]["id"].tolist()
     return [
-        (MappedTrack(summary, keyframes[first], keyframes[last]), ids[landmark], position)
-        for summary, (landmark, first, last, _, position) in zip(
-            summaries, tracks.tolist(), strict=True
+        (MappedTrack(summary, keyframes[first], keyframes[last], existence=p), ids[row], position)
+        for summary, p, (row, first, last, _, position) in zip(
+            summaries, saved.track_existence().tolist(), tracks.tolist(), strict=True
         )
     ]
 
 
-def as_loaded(saved: SavedMap) -> SemanticMap:
+def as_loaded(saved: SavedMap, with_gone: bool = False) -> SemanticMap:
     """A saved map before any run has added to it."""
     tracks, probabilities = saved["tracks"], saved.landmark_attributes().probabilities.tolist()
     classes = [dict(zip(saved.classes, row, strict=True)) for row in probabilities]
@@ -132,6 +133,11 @@ def as_loaded(saved: SavedMap) -> SemanticMap:
     landmarks = [
         Landmark(id_, position, covariance, classes[row], int(sightings[row]), *shapes.get(row, ()))
         for row, (id_, position, covariance) in enumerate(saved["landmarks"].tolist())
+    ]
+    landmarks = [
+        replace(landmark, existence=p)
+        for landmark, p in zip(landmarks, saved.existence().tolist(), strict=True)
+        if with_gone or p >= GONE_BELOW
     ]
     closures = [LoopClosure(*row) for row in saved["closures"].tolist()]
     poses = saved["keyframes"]

@@ -38,7 +38,7 @@ class MapView:
     def __init__(self, poses: PoseGraph) -> None:
         self._fixed: dict[int, Landmark] | None = None
         if poses.fixed:
-            self._fixed = {saved.id: saved for saved in as_loaded(poses.base).landmarks}
+            self._fixed = {one.id: one for one in as_loaded(poses.base, with_gone=True).landmarks}
         self._nodes: dict[int, _Node] = {}
         self._shapes = Shapes()
 
