@@ -222,7 +222,7 @@ def traffic() -> None:
     for name in ("mrclam6-r1", "kitti-00-0-1135", "kitti-00-0-4541"):
         if not (path := MAPS / f"{name}.dcsam").exists():
             raise SystemExit("run the sections kitti and mrclam first")
-        world = as_loaded(read_map(path))
+        world = replace(as_loaded(read_map(path)), first=0)  # as while it was driven
         objects = conversion.landmarks(header, list(map(conversion.detection, world.landmarks)))
         sizes = (
             len(serialize_message(x)) / 1000 for x in (objects, conversion.path(header, world))

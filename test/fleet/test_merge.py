@@ -107,6 +107,15 @@ def test_gnss_overrules_an_overlap_between_places_that_look_alike():
     assert not merged.links and len(merged.map["landmarks"]) == 2 * len(here["landmarks"])
 
 
+def test_an_object_that_has_gone_stays_gone_and_the_others_are_fused():
+    saved = mapped(FIRST)
+    gone = saved["landmarks"]["id"][:3].tolist()
+    merged = merge_maps([saved.with_existence(dict.fromkeys(gone, 0.1)), mapped(SECOND)])
+    assert not merged.left_out and error(merged.map) < 1.0
+    standing = {landmark.id for landmark in find_objects(merged.map)}
+    assert set(merged.map["landmarks"]["id"].tolist()) - standing >= set(gone)
+
+
 def test_evenly_spaced_cars_are_ambiguous():
     streets = [replace(TOWN, route="street", frames=100, seed=seed) for seed in (1, 2)]
     merged = merge_maps([mapped((0, 100), street) for street in streets])
