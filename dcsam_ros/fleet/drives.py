@@ -87,17 +87,19 @@ def standing(saved: SavedMap, classes: Sequence[str]) -> tuple[Layout, Rows]:
 
 
 def _sighting_noise(saved: SavedMap) -> SightingConfig:
-    """A map that has learnt no settings still shows its shared error.
+    """A map that has learnt no settings gets the default ones, unless it rules those out.
 
-    That error over the number of passes is the least variance that a landmark can have, and those
-    near the first pose come close to it.
+    The shared error over the number of passes is the least variance that a landmark can have, and
+    those near the first pose come close to it.
     """
     noise = Config().updated(saved.tuned).sightings
     if "sightings.shared_sigma" in saved.tuned or not len(saved["landmarks"]):
         return noise
     least = np.linalg.eigvalsh(saved["landmarks"]["covariance"])[:, 0]
     passes = np.bincount(saved["tracks"]["landmark"])
-    return replace(noise, shared_sigma=float(np.sqrt((passes * least).min())))
+    return replace(
+        noise, shared_sigma=min(noise.shared_sigma, float((passes * least).min()) ** 0.5)
+    )
 
 
 def with_classes(saved: SavedMap, classes: tuple[str, ...]) -> SavedMap:
