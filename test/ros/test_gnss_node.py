@@ -26,7 +26,7 @@ def test_fixes_give_earth_to_map_and_bad_ones_are_counted(bench):
     link = conversion.transform(conversion.header(scenes.START, "base_link"), "gps", mast)
     bench.send(bench.publisher(TFMessage, "/tf_static", latched()), link)
     earth_T_map = earth_T_local(48.0, 8.0, 100.0) @ north
-    for elapsed in np.arange(30) / 2:
+    for elapsed in np.arange(30.0):
         bench.send(odom, scenes.odometry(elapsed))
         place = geodetic(earth_T_map, (scenes.pose_at(elapsed) @ mast)[None, :3, 3])[0]
         header = conversion.header(scenes.START + elapsed, "gps")

@@ -67,6 +67,13 @@ def test_multipath_and_a_wild_fix_are_switched_off():
     assert abs(offsets(result, poses, "online")).max() < 1.0
 
 
+def test_multipath_at_the_start_does_not_spoil_the_datum():
+    poses, spoilt = block(2), range(9)
+    _, result = drive(poses, errors=dict.fromkeys(spoilt, np.array([-20.0, 10.0, -15.0])))
+    assert result.counts["GNSS fixes switched off"] == len(spoilt)
+    assert abs(offsets(result, poses, "online")).max() < 0.5
+
+
 def test_fixes_are_believed_again_after_an_outage_in_which_the_odometry_went_astray():
     poses = block(7)
     odometry = [one if i < 700 else pose(12.0, 9.0) @ one for i, one in enumerate(poses)]

@@ -10,14 +10,15 @@ from dcsam_ros.slam.core.datum import Datum, earth_T_local
 from dcsam_ros.slam.core.geometry import apply, inverse
 from dcsam_ros.slam.core.gnss_fix import GnssFix
 
-MIN_FIXES = 3
+# At the end of a drive, and during it: then so many that a burst of multipath is the lesser part.
+MIN_FIXES, MIN_LIVE_FIXES = 3, 25
 # The heading must be known to so many radians: during a drive, and at its end.
 HEADING_SIGMA, LAST_HEADING_SIGMA = 0.1, 0.5
 MAX_MISFIT = 3.0  # sigmas, at the median
 MIRROR_RATIO = 3.0  # by which the drive must fit worse upside down
 # A drive of this many times the extent that the heading needs waits for nothing more.
 PATIENCE = 5.0
-KEPT_SHARE, TRIMMINGS = 0.7, 3
+KEPT_SHARE, TRIMMINGS = 0.6, 5
 # The way up of a body that travels along its x, y or z: REP 103's body and optical frames.
 _USUAL_UP = np.array([[0.0, 0.0, 1.0], [0.0, 0.0, 1.0], [0.0, -1.0, 0.0]])
 
@@ -35,7 +36,7 @@ def find_datum(
     The fixes count as so many `independent` ones. `axis` is the body's vertical with either sign,
     if that is known, and `given_up` is zero unless the sign is known too.
     """
-    if len(fixes) < MIN_FIXES:
+    if len(fixes) < (MIN_FIXES if last_chance else MIN_LIVE_FIXES):
         return None
     points = np.array(
         [apply(p, np.array(f.antenna)) for p, f in zip(world_T_body, fixes, strict=True)]
