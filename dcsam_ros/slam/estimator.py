@@ -17,7 +17,7 @@ from dcsam_ros.slam.correction import Correction
 from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
 from dcsam_ros.slam.frontend.sensor_model import DetectorOutput
 from dcsam_ros.slam.frontend.synchronizer import InputSynchronizer, OdometrySample, Reading
-from dcsam_ros.slam.gnss.checks import check_fixes
+from dcsam_ros.slam.health.gnss_checks import check_fixes
 from dcsam_ros.slam.health.monitor import HealthMonitor
 from dcsam_ros.slam.inputs import Camera, Detection, checked_covariance, checked_transform
 from dcsam_ros.slam.lifelong.folding import folded
