@@ -1,6 +1,7 @@
 """Objects with a size from one camera: a real desk, simulated rooms, and a street's scale."""
 
 import importlib
+import shutil
 import sys
 import tempfile
 from dataclasses import replace
@@ -47,7 +48,8 @@ def desk_run(seed: int | None) -> Figures:
         log, out = DESK, Path(scratch) / "out"
         if seed is not None:
             write_log(with_drift(read_log(DESK), seed), log := Path(scratch) / "log")
-        figures = run(log, "auto", out, DESK)
+            shutil.copytree(DESK / "truth", log / "truth")
+        figures = run(log, "auto", out)
         return figures | importlib.import_module("score_boxes").score_boxes(DESK, out)
 
 

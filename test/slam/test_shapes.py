@@ -79,7 +79,7 @@ def test_parallax_gives_the_range_and_the_size_whatever_the_class_says(height):
     assert (abs(cup.size - size) < 2 * cup.size_sigma).all()
     assert abs(cup.orientation[:, 0] @ [np.cos(0.5), np.sin(0.5), 0]) > np.cos(0.15)
     assert cup.orientation[2, 2] > 0.99
-    assert cup.orientation_sigma < 0.15
+    assert cup.orientation_sigma < 0.2
 
 
 def test_an_object_waits_until_it_has_parallax():

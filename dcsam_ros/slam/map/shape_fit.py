@@ -15,11 +15,11 @@ from dcsam_ros.slam.core.geometry import IDENTITY, transposed
 _HEADINGS = np.linspace(0, np.pi / 2, 18, endpoint=False)  # a quarter turn only swaps two sizes
 _TURNS = Rotation.from_rotvec(np.outer(_HEADINGS, [0, 0, 1])).as_matrix()[:, :2, :2]
 # Sigmas as shares of a size: of one extent, of what all share, and of a size that nothing shows.
-EXTENT_SIGMA, SHARED_SIGMA, PRIOR_SIGMA = 0.06, 0.1, 0.7
+EXTENT_SIGMA, SHARED_SIGMA, PRIOR_SIGMA = 0.06, 0.16, 0.7
 INDEPENDENT_EXTENTS = 24  # more count as so many, since like views err alike
 DEGREES_OF_FREEDOM = 4.0  # of the Student-t noise: a box is too small where something hides it
 MIN_SIZE = 0.05  # share of the typical extent
-MAX_HEADING_SIGMA = 0.3
+MIN_HEADING_SIGMA, MAX_HEADING_SIGMA = 0.17, 0.33
 SIDEWAYS_WEIGHT = 0.05
 MAX_EXTENTS, BATCH, ROUNDS = 128, 64, 3
 
@@ -116,7 +116,7 @@ def _averaged(posterior: Array, sizes: Array, variances: Array, axes: Array) -> 
     # Of the four headings that are alike, x takes one along the longer side.
     apart = _HEADINGS + is_wider[:, :-1] * np.pi / 2 - heading[:, None]
     heading += np.pi / 2 * ((posterior[:, :-1] * np.cos(2 * apart)).sum(axis=1) < 0)
-    sigma = np.hypot(np.sqrt(-2 * np.log(abs(mean).clip(1e-9, 1))) / 4, _HEADINGS[1])
+    sigma = np.hypot(np.sqrt(-2 * np.log(abs(mean).clip(1e-9, 1))) / 4, MIN_HEADING_SIGMA)
     sigma[sigma > MAX_HEADING_SIGMA] = math.inf
     orientation = axes @ Rotation.from_rotvec(np.outer(heading, [0, 0, 1])).as_matrix()
     return map(Shape, size, size_sigma, orientation, sigma.tolist())
