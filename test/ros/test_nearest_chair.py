@@ -47,7 +47,8 @@ def test_markers_show_objects_at_their_size_and_follow_their_frame():
     assert xyz(found["objects", 3].scale) == (0.6, 0.8, 1)
     assert decode_pose(found["objects", 3].pose)[:3, :3] == pytest.approx(TURN)
     assert found["labels", 3].pose.position.z > 1
-    assert list(map(xyz, found["landmarks", 0].points)) == [(1, 1, 0)]
+    centres = [tuple(one.position) for one in world.landmarks]
+    assert list(map(xyz, found["landmarks", 0].points)) == centres
     assert all(marker.frame_locked for marker in markers)
 
 

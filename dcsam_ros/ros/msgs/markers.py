@@ -38,13 +38,11 @@ class MarkerPainter:
         offsets = np.reshape([x.position for x in world.landmarks], (-1, 1, 3)) - places[-1:]
         rows = np.argsort((offsets**2).sum(axis=(1, 2)))[:MAX_DETAILED]
         nearest = [world.landmarks[row] for row in rows]
-        solid = {x for x in nearest if x.size is not None}
-        dotted = [x for x in world.landmarks if x not in solid]
 
         dots = self._list("landmarks", Marker.SPHERE_LIST, [])
         palette = {name: _colour(code) for name, code in self._colours.items()}
-        dots.points = self._dots(dotted)
-        dots.colors = [palette[x.class_name] for x in dotted]
+        dots.points = self._dots(world.landmarks)
+        dots.colors = [palette[x.class_name] for x in world.landmarks]
         markers = [dots, self._list("odometry", Marker.LINE_STRIP, thinned(odometry), _ODOMETRY)]
         saved = thinned(places[: world.first])
         markers.append(self._list("saved map", Marker.POINTS, saved, _SAVED))
