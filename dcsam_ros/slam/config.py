@@ -126,7 +126,9 @@ class ObjectConfig(Settings):
         "The classes to map. With `learn`, `*` adds all that are seen, but people and animals.",
     )
     heights: tuple[float, ...] = setting(
-        (1.46, 2.4), "Each class's height in metres, which gives a box its range.", positive=True
+        (1.46, 2.4),
+        "Each class's usual height in metres: the prior of a box's range.",
+        positive=True,
     )
     label_accuracy: float = setting(
         0.85, "How often a fully confident label names the true class.", positive=True, high=0.999

@@ -105,9 +105,11 @@ def _has_range(obj: MapObject, estimate: MapEstimate) -> bool:
     """Whether a track has shown it, or else the views of several passes cross."""
     if any(track.summary.range_sigma < MAX_RANGE_SIGMA for track in obj.tracks):
         return True
+    if len(obj.tracks) < 2:
+        return False
     keyframes = (m.keyframe for track in obj.tracks for m in track.summary.measurements)
     rays = estimate.solved_poses(keyframes)[:, :3, 3] - estimate.positions([obj])
-    return len(obj.tracks) > 1 and bool(pdist(rays, "cosine").max() > 1 - math.cos(MIN_PARALLAX))
+    return bool(pdist(rays, "cosine").max() > 1 - math.cos(MIN_PARALLAX))
 
 
 def _classes(obj: MapObject, estimate: MapEstimate) -> dict[str, float]:
