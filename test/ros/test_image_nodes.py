@@ -1,6 +1,7 @@
 import dataclasses
 import os
 import signal
+import time
 from array import array
 from itertools import islice
 
@@ -22,6 +23,7 @@ from dcsam_ros.io.msgs.images import decode_image
 from dcsam_ros.io.sources import open_input
 from dcsam_ros.perception import StereoCamera, StereoOdometry
 from dcsam_ros.ros.bringup import plans
+from dcsam_ros.ros.common.diagnostics import SILENCE_SECONDS
 from dcsam_ros.ros.common.subscriptions import latched
 from dcsam_ros.ros.msgs import conversion
 from dcsam_ros.ros.msgs.drafts import build
@@ -209,3 +211,14 @@ def test_the_detector_answers_the_newest_frame_and_annotates_on_demand(bench, re
 def test_a_robot_without_a_source_is_told_what_to_give(arguments, advice):
     with pytest.raises(ConfigError, match=advice):
         plans.robot(plans.RobotArguments(**arguments))
+
+
+def test_silence_is_no_fault_while_a_player_waits_for_another_node(bench):
+    node = bench.start("dcsam_odometry")
+    left, _ = (bench.publisher(Image, f"/{side}/image_rect") for side in SIDES)
+    loaded = time.monotonic() + SILENCE_SECONDS + 2
+    bench.wait(lambda: time.monotonic() > loaded)
+    assert "no message" not in node.output
+    header = conversion.header(scenes.START, "camera")
+    bench.send(left, build(encode.image(header, np.zeros((8, 8), np.uint8))))
+    bench.wait(lambda: "no message on /right/image_rect" in node.output)

@@ -47,7 +47,7 @@ class Monitor:
         self._conditions: set[str] = set()
         self._findings: dict[str, str] = {}
         self._logged: dict[str, float] = {}
-        self._reported = time.monotonic()
+        self._reported = self._expected_since = time.monotonic()
         every(node, 0.2, self._reconnect)
         every(node, 1.0, self._report)
 
@@ -141,9 +141,13 @@ class Monitor:
     def _report(self) -> None:
         now = time.monotonic()
         elapsed, self._reported = now - self._reported, now
+        # A player sends nothing until every node has loaded, and says itself what it waits for.
+        if self.progress.watched and not any(source.received for source in self._inputs):
+            self._expected_since = now
         # If this node itself was held up, messages may be waiting for it.
         for group in self._expected if elapsed < 2 else ():
-            if (silence := now - max(source.last_arrival for source in group)) > SILENCE_SECONDS:
+            heard = max(self._expected_since, *(source.last_arrival for source in group))
+            if (silence := now - heard) > SILENCE_SECONDS:
                 names = " or ".join(source.name for source in group)
                 self.warn(names, f"no message on {names} for {silence:.0f} s")
         values: dict[str, object] = {}
