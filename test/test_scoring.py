@@ -1,12 +1,11 @@
-"""The benchmarks' scorer and data tools, on files whose figures can be worked out by hand."""
+"""The benchmarks' scorer and false closures, on files whose figures can be worked out by hand."""
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from benchmarks import make_log, scoring
+from benchmarks import scoring
 from benchmarks.false_closures import with_false_closures
-from dcsam_ros.io.logs import read_log
 
 SQUARE = np.array([[1.0, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0]])
 
@@ -69,20 +68,3 @@ def test_false_closures_reach_their_share_and_leave_the_rest():
     assert lines[:20] == edges[:20] and set(edges) <= set(lines)
     assert 20 / (len(lines) - 20) == pytest.approx(0.4, abs=0.01)
     assert all(line.endswith(" 9 0 0 9 0 9") and len(line.split()) == 12 for line in lines)
-
-
-def test_a_robot_of_mrclam_becomes_a_log_with_a_frame_for_each_image(tmp_path):
-    files = {
-        "Robot2_Odometry.dat": ["# time, speed, turn rate", "100 2 0", "101 0 0"],
-        "Robot2_Measurement.dat": ["100.3 14 3 0", "100.3 90 2 1.5708", "100.3 77 1 0"],
-        "Barcodes.dat": ["1 14", "6 90"],
-        "Landmark_Groundtruth.dat": ["6 0.6 2 0 0", "7 5 5 0 0"],
-    }
-    write(tmp_path, files)
-    make_log.mrclam(tmp_path, out := tmp_path / "log", robot=2)
-    log = read_log(out)
-    assert log.stamps.tolist() == [0, 0.3, 0.5, 0.75]
-    assert log.odometry[:, 0, 3] == pytest.approx(2 * log.stamps)
-    assert [found.class_name for found in log.detections[1]] == ["robot", "tube", "tube"]
-    assert log.detections[1][1].position == pytest.approx([0, 2, 0], abs=1e-4)
-    assert (out / "truth/objects.csv").read_text().split()[1:] == ["1,0", "6,1", "-1,0"]

@@ -1,9 +1,11 @@
 """A whole simulated drive: a log and its truth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.random import Generator
 from scipy.spatial.transform import Rotation
 
 from dcsam_ros.arrays import Array, Transform
@@ -13,12 +15,13 @@ from dcsam_ros.io.files.trajectories import write_poses
 from dcsam_ros.io.logs import Log, write_log
 from dcsam_ros.io.msgs.tf_tree import BODY_T_OPTICAL
 from dcsam_ros.simulation.detector import CAMERA, NO_OBJECT, detect, offset_passes
-from dcsam_ros.simulation.motion import Road, drift
+from dcsam_ros.simulation.motion import Lane, Road, drift
 from dcsam_ros.simulation.receiver import place_town, receive
 from dcsam_ros.simulation.room import boxes, camera_path, furniture, visibility
 from dcsam_ros.simulation.routes import plan_route
 from dcsam_ros.simulation.scenario import Room, Scenario
 from dcsam_ros.simulation.vehicles import CLASSES, days_later, park, sight_parked, sight_traffic
+from dcsam_ros.slam import Detection
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +67,9 @@ def _drive_town(scenario: Scenario) -> Drive:
         parked = days_later(parked, route, road, scenario, parking)
         today = np.random.default_rng([scenario.seed, scenario.day])
         parking, traffic, sensor, wheels = today.spawn(4)
-    standing = sight_parked(parked, poses, progress, scenario, parking)
-    moving, passing = sight_traffic(road, poses, progress, scenario, traffic)
-    passing["object"] += len(parked)
-    passing["visit"] += standing["visit"].max(initial=0) + 1
-    sightings = np.concatenate([standing, passing])
-    offset_passes(sightings, poses, scenario, sensor)
-    vehicles = np.concatenate([parked, moving])
-    detections, objects = detect(vehicles, sightings, len(poses), scenario, sensor)
+    detections, objects = observe_vehicles(
+        parked, road, poses, progress, scenario, (parking, traffic, sensor)
+    )
 
     stamps, earth_T_town = np.arange(len(poses), dtype=float) / scenario.rate, place_town(receiver)
     receiver = today if scenario.day else receiver
@@ -97,6 +95,26 @@ def _drive_town(scenario: Scenario) -> Drive:
         earth_T_world=earth_T_town @ np.linalg.inv(world_T_town),
     )
     return Drive(log, truth)
+
+
+def observe_vehicles(
+    parked: np.ndarray,
+    road: Lane,
+    poses: Array,
+    progress: Array,
+    scenario: Scenario,
+    streams: Sequence[Generator],
+) -> tuple[list[list[Detection]], np.ndarray]:
+    """Add moving vehicles, and return each frame's detections with the objects that they show."""
+    parking, traffic, sensor = streams
+    standing = sight_parked(parked, poses, progress, scenario, parking)
+    moving, passing = sight_traffic(road, poses, progress, scenario, traffic)
+    passing["object"] += len(parked)
+    passing["visit"] += standing["visit"].max(initial=0) + 1
+    sightings = np.concatenate([standing, passing])
+    offset_passes(sightings, poses, scenario, sensor)
+    vehicles = np.concatenate([parked, moving])
+    return detect(vehicles, sightings, len(poses), scenario, sensor)
 
 
 def _film_room(room: Room) -> Drive:

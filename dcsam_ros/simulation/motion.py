@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -20,6 +21,16 @@ _TURN_METRES = 6.5
 _BRAKING_METRES = 6.0  # the speed halves in a turn of this radius
 _HILL_METRES = 1.0
 _HILL_SCALES = np.array([70.0, 45.0])
+
+
+class Lane(Protocol):
+    """What other traffic needs of a road."""
+
+    length: float
+
+    def lift(self, points: Array, height: Array | float) -> Array: ...
+
+    def place(self, along: Array, left: float = 0.0) -> Array: ...
 
 
 class Road:

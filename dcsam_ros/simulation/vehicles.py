@@ -7,7 +7,7 @@ from numpy.random import Generator
 from scipy.spatial import KDTree
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.simulation.motion import LANE_OFFSET, Road, left_of
+from dcsam_ros.simulation.motion import LANE_OFFSET, Lane, Road, left_of
 from dcsam_ros.simulation.routes import Route
 from dcsam_ros.simulation.scenario import Scenario
 
@@ -20,8 +20,8 @@ VEHICLE = np.dtype([("position", float, 3), ("kind", int), ("height", float), ("
 # `position` is in the body frame. `visit` is shared by one vehicle's sightings in one pass.
 SIGHTING = np.dtype([("frame", int), ("object", int), ("visit", int), ("position", float, 3)])
 
-_SPACE_METRES = 7.0
-_KERB_METRES = 4.6
+SPACE_METRES = 7.0
+KERB_METRES = 4.6
 _JUNCTION_METRES = 11.0  # kept free of parked vehicles
 _HEIGHT_SPREAD = 0.05
 _VISIT_GAP_METRES = 40.0
@@ -34,9 +34,9 @@ def park(route: Route, road: Road, scenario: Scenario, rng: Generator) -> np.nda
     spots = []
     for start, end in route.streets:
         length = float(np.linalg.norm(end - start))
-        spaces = np.arange(_JUNCTION_METRES, length - _JUNCTION_METRES, _SPACE_METRES)
+        spaces = np.arange(_JUNCTION_METRES, length - _JUNCTION_METRES, SPACE_METRES)
         along, across = (axis.ravel() for axis in np.meshgrid(spaces, [-1, 1]))
-        across = across * _KERB_METRES
+        across = across * KERB_METRES
         if not route.regular:
             taken = rng.random(len(along)) < scenario.occupancy * rng.uniform(0.6, 1.4)
             along = along[taken] + rng.uniform(-1.1, 1.1, taken.sum())
@@ -44,7 +44,7 @@ def park(route: Route, road: Road, scenario: Scenario, rng: Generator) -> np.nda
         direction = (end - start) / length
         spots.append(start + np.outer(along, direction) + np.outer(across, left_of(direction)))
     points = np.concatenate(spots)
-    vehicles = _draw(len(points), scenario, rng)
+    vehicles = draw_vehicles(len(points), scenario, rng)
     if route.regular:
         vehicles["kind"], vehicles["height"], vehicles["transient"] = 0, HEIGHTS[0], False
     vehicles["position"] = road.lift(points, vehicles["height"] / 2)
@@ -58,7 +58,7 @@ def days_later(
     for _ in range(scenario.day):
         offered = rng.permutation(park(route, road, replace(scenario, occupancy=1.0), rng))
         gaps = KDTree(vehicles["position"]).query(offered["position"])[0]
-        arriving = offered[gaps > _SPACE_METRES / 2][: round(scenario.daily_change * len(vehicles))]
+        arriving = offered[gaps > SPACE_METRES / 2][: round(scenario.daily_change * len(vehicles))]
         vehicles = np.concatenate([rng.permutation(vehicles)[len(arriving) :], arriving])
     return vehicles
 
@@ -84,10 +84,10 @@ def sight_parked(
 
 
 def sight_traffic(
-    road: Road, poses: Array, progress: Array, scenario: Scenario, rng: Generator
+    road: Lane, poses: Array, progress: Array, scenario: Scenario, rng: Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Moving vehicles and their sightings. Most come the other way; some drive ahead."""
-    vehicles = _draw(rng.poisson(scenario.traffic * progress[-1] / 1000), scenario, rng)
+    vehicles = draw_vehicles(rng.poisson(scenario.traffic * progress[-1] / 1000), scenario, rng)
     reach = round(_TRAFFIC_SECONDS * scenario.rate)
     parts = [np.zeros(0, SIGHTING)]
     for index, height in enumerate(vehicles["height"]):
@@ -106,7 +106,7 @@ def sight_traffic(
     return vehicles, seen
 
 
-def _draw(count: int, scenario: Scenario, rng: Generator) -> np.ndarray:
+def draw_vehicles(count: int, scenario: Scenario, rng: Generator) -> np.ndarray:
     vehicles = np.zeros(count, VEHICLE)
     vehicles["kind"] = rng.random(count) < scenario.trucks
     vehicles["height"] = HEIGHTS[vehicles["kind"]] * rng.normal(1, _HEIGHT_SPREAD, count)
