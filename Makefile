@@ -70,7 +70,7 @@ $(BIN)/python:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: make PYTHON=...')"
 	$(PYTHON) -m venv $(if $(HAS_ROS),--system-site-packages) .venv || { rm -f $@; exit 1; }
 
-$(DONE)-package: setup.py dcsam_ros/slam/core/_kernels.pyx | $(BIN)/python
+$(DONE)-package: setup.py dcsam_ros/slam/core/_kernels.pyx $(wildcard dcsam_ros/slam/core/kernels/*) | $(BIN)/python
 	@echo "Installing dcsam_ros into .venv."
 	$(INSTALL) --editable .
 	@touch $@

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
+from dcsam_ros.slam.core.geometry import nearest_rigid
 
 # Larger values stand for "unknown" in some drivers, and would overflow in products.
 MAX_MAGNITUDE = 1e12
@@ -32,7 +32,8 @@ class Detection:
         if not 0.0 <= self.confidence <= 1.0:
             raise InputError(f"confidence {self.confidence} is not between 0 and 1")
         if self.position is not None:
-            if np.shape(self.position) != (3,) or not all(map(math.isfinite, self.position)):
+            position = np.asarray(self.position)
+            if position.shape != (3,) or not all(map(math.isfinite, position.tolist())):
                 raise InputError(f"position {self.position} is not three finite numbers")
         elif self.box is None:
             raise InputError("a detection needs a position or a box")
@@ -99,11 +100,9 @@ def checked_covariance(matrix: Array, size: int, of: str) -> Array:
 
 def checked_transform(matrix: Transform, name: str) -> Transform:
     """Return a copy of a rigid transform with rounding taken out of its rotation."""
-    matrix = np.array(matrix, dtype=float)
-    if matrix.shape != (4, 4) or not abs(matrix).max() < MAX_MAGNITUDE:
+    matrix = np.asarray(matrix, dtype=float)
+    if matrix.shape != (4, 4) or not math.hypot(*matrix.ravel().tolist()) < MAX_MAGNITUDE:
         raise InputError(f"{name} is not a finite 4x4 matrix")
-    rotation = gtsam.Rot3.ClosestTo(matrix[:3, :3]).matrix()
-    if abs(rotation - matrix[:3, :3]).max() > 0.01:
+    if (rigid := nearest_rigid(matrix, 0.01)) is None:
         raise InputError(f"{name} holds no rotation")
-    matrix[:3, :3], matrix[3] = rotation, (0, 0, 0, 1)
-    return matrix
+    return rigid

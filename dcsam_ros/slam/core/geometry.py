@@ -2,9 +2,11 @@
 
 import math
 
+import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
+from dcsam_ros.slam.core.compiled import compiled
 
 # Squared Mahalanobis distance that holds 99.9% of a 3D Gaussian.
 GATE = 16.27
@@ -51,6 +53,20 @@ def point_jacobian(points: Array, world_T_body: Transform) -> Array:
     return jacobian
 
 
+@compiled
+def tangent_between(start: Transform, end: Transform) -> Array:
+    """The motion from one pose to another, rotation first."""
+    return gtsam.Pose3(start).logmap(gtsam.Pose3(end))
+
+
+@compiled
+def nearest_rigid(matrix: Array, tolerance: float) -> Transform | None:
+    """None if an entry of the rotation would have to change by more than the tolerance."""
+    rigid = np.eye(4)
+    rigid[:3, :3], rigid[:3, 3] = gtsam.Rot3.ClosestTo(matrix[:3, :3]).matrix(), matrix[:3, 3]
+    return rigid if abs(rigid - matrix)[:3].max() <= tolerance else None
+
+
 def sizes(tangent: Array) -> tuple[float, float]:
     """The angle and the distance of a motion."""
     values = tangent.tolist()
@@ -64,6 +80,7 @@ def gaussian(residuals: Array, covariances: Array) -> tuple[Array, Array]:
     return distances, -0.5 * (distances + np.linalg.slogdet(2 * np.pi * covariances)[1])
 
 
+@compiled
 def widest_sigma(covariances: Array) -> Array:
-    """The standard deviation along each covariance's longest axis."""
+    """The standard deviation along each covariance's longest axis, in 2D or 3D."""
     return np.sqrt(np.maximum(np.linalg.eigvalsh(covariances)[..., -1], 0.0))

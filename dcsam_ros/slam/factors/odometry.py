@@ -9,6 +9,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import OdometryConfig
+from dcsam_ros.slam.core.compiled import compiled
 from dcsam_ros.slam.core.geometry import sizes
 from dcsam_ros.slam.core.keys import BIAS_SIZE, bias_key, pose_key
 
@@ -62,6 +63,23 @@ def bias_jacobian(step: gtsam.Pose3, config: OdometryConfig) -> Array:
     return jacobian * np.reshape(_IN_PLANE, (6, 1)) if config.planar else jacobian
 
 
+@compiled
+def step_errors(start: Transform, end: Transform, config: OdometryConfig) -> tuple[Array, Array]:
+    """The `step_covariance` and the `bias_jacobian` of the motion between two poses."""
+    step = gtsam.Pose3(start).between(gtsam.Pose3(end))
+    return step_covariance(step, config), bias_jacobian(step, config)
+
+
+@compiled
+def odometry_residual(
+    motion: Transform, bias: Array, step: Transform, by_bias: Array
+) -> tuple[Array, Array, Array]:
+    """How a motion differs from the measured step, and the Jacobians by its start and its end."""
+    error = gtsam.Pose3(step).logmap(gtsam.Pose3(motion))
+    by_end = gtsam.Pose3.LogmapDerivative(error)
+    return error + by_bias @ bias, -by_end @ gtsam.Pose3(motion).inverse().AdjointMap(), by_end
+
+
 def odometry_factor(
     keys: tuple[int, int, int], step: gtsam.Pose3, covariance: Array, sensitivity: Array
 ) -> gtsam.NonlinearFactor:
@@ -70,17 +88,14 @@ def odometry_factor(
     noise = gtsam.noiseModel.Gaussian.Covariance(covariance)
     if not sensitivity.any():
         return gtsam.BetweenFactorPose3(start, end, step, noise)
-    by_bias = np.asfortranarray(-sensitivity)
+    measured, by_bias = step.matrix(), np.asfortranarray(-sensitivity)
 
     def residual(_: object, values: gtsam.Values, jacobians: list[Array] | None) -> Array:
-        end_T_start = values.atPose3(end).between(values.atPose3(start))
-        error = -gtsam.Pose3.Logmap(end_T_start.compose(step))
+        motion = values.atPose3(start).between(values.atPose3(end)).matrix()
+        error, *by_poses = odometry_residual(motion, values.atVector(bias), measured, by_bias)
         if jacobians is not None:
-            by_end = gtsam.Pose3.LogmapDerivative(error)
-            jacobians[0] = -by_end @ end_T_start.AdjointMap()
-            jacobians[1] = by_end
-            jacobians[2] = by_bias
-        return error + by_bias @ values.atVector(bias)
+            jacobians[0], jacobians[1], jacobians[2] = *by_poses, by_bias
+        return error
 
     return gtsam.CustomFactor(noise, list(keys), residual)
 

@@ -86,7 +86,7 @@ class Calibrator:
         cosines = rays @ config.view_axis / np.sqrt((rays * rays).sum(axis=1))
         factors = config.range_scale * (1 + config.range_distortion * (1 - cosines))
         points = sightings.origin + factors[:, None] * rays @ mounting.T
-        return sightings.turned(mounting, points, sightings.origin)
+        return sightings.turned(mounting, points)
 
 
 def calibrated_step(

@@ -14,6 +14,7 @@ in the height's error however large it is, so parallax finds the range from any 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from dcsam_ros.arrays import Array, Mask, Rows, Transform
 from dcsam_ros.slam.core.compiled import compiled
@@ -54,6 +55,33 @@ class Innovations(NamedTuple):
     precision: Array  # of the residual
     distances: Array  # squared Mahalanobis
     densities: Array  # log
+
+
+# A track's row, its sighting's column, which of that one's neighbours the track is, and the log
+# odds that the sighting gives STATIC over MOVING.
+Match = tuple[int, int, int, float]
+
+
+@compiled
+def started(
+    sightings: Sightings,
+    columns: list[int],
+    shared_sigma: float,
+    speed_sigma: float,
+    fraction: float,
+) -> tuple[Array, Array, Array]:
+    """The state, covariance and priors of a new track for each of these sightings."""
+    points, from_box = sightings.points[columns], sightings.from_box[columns]
+    shared = np.tile(np.eye(SIZE)[:, np.r_[HEIGHT, DEPTH, BIAS]], (len(points), 3, 1, 1))
+    shared[..., POSITION, 1] = -_by_depth(points - sightings.origin, from_box, shared_sigma)[:, None]
+    covariance = shared @ transposed(shared)
+    covariance[..., POSITION, POSITION] += sightings.covariances[columns, None]
+    covariance[:, MOVING, VELOCITY, VELOCITY] = speed_sigma**2 * IDENTITY
+    state = np.zeros((len(points), 3, SIZE))
+    state[..., POSITION] = points[:, None]
+    fractions = np.full(len(points), fraction)
+    priors = np.column_stack([sightings.heights[columns], fractions, fractions * from_box])
+    return state, covariance, priors
 
 
 @compiled
@@ -105,7 +133,7 @@ def compared(
     seen, own = priors[..., 1:2] * sightings.from_box[:, None], priors[..., 2:]
     stretched, rays = stretch(own, state), state[..., POSITION] - sightings.origin
     gain = (ratios * stretch(seen, state) / stretched)[..., None]
-    shift = by_depth(rays, sightings.from_box[:, None], shared_sigma)
+    shift = _by_depth(rays, sightings.from_box[:, None], shared_sigma)
     expected = sightings.origin + gain * rays + shift * state[..., DEPTH, None]
     residual = sightings.points[:, None] - expected
     jacobian = np.empty((*residual.shape, SHOWN.stop))
@@ -120,25 +148,39 @@ def compared(
 
 
 @compiled
-def match_gains(innovations: Innovations, odds: Array, penalties: Array) -> Array:
-    """The log odds of each track and sighting against a new track, or 0 if they are lower.
+def assigned(
+    innovations: Innovations,
+    odds: list[tuple[float, float]],
+    evidence: list[Array],
+    labels: Array,
+    penalty: float,
+) -> list[Match]:
+    """The most likely one-to-one match of tracks and sightings.
 
-    `odds` are each track's before the frame, as STATIC and as MOVING. `penalties` are by pair.
+    `odds` are each track's against a new one, as STATIC and as MOVING. A pair pays the `penalty`
+    if the track's class `evidence` and the sighting's `labels` favour different classes.
     """
-    near, columns = innovations.rows, np.arange(penalties.shape[1])
-    scores = innovations.densities[..., :SUMMARY] + odds.take(near, axis=0)
+    near, densities = innovations.rows, innovations.densities
+    scores = densities[..., :SUMMARY] + np.array(odds).take(near, axis=0)
     scores[innovations.distances[..., :SUMMARY] >= GATE] = -np.inf
-    gains = np.zeros(penalties.shape)
-    gains[near, columns] = np.logaddexp(scores[..., STATIC], scores[..., MOVING])
-    return np.maximum(gains - penalties, 0)
+    gains = np.zeros((len(odds), len(labels)))
+    gains[near, np.arange(len(labels))] = np.logaddexp(scores[..., STATIC], scores[..., MOVING])
+    gains -= penalty * (np.argmax(evidence, axis=1)[:, None] != labels.argmax(axis=1))
+    rows, columns = linear_sum_assignment(np.maximum(gains, 0), maximize=True)
+    matched = gains[rows, columns] > 0
+    rows, columns = rows[matched], columns[matched]
+    neighbours = (near.take(columns, axis=1) == rows).argmax(axis=0)
+    ratios = (densities[..., STATIC] - densities[..., MOVING])[neighbours, columns]
+    return list(zip(*(x.tolist() for x in (rows, columns, neighbours, ratios)), strict=True))
 
 
 @compiled
 def corrected(
-    state: Array, covariance: Array, innovations: Innovations, pairs: tuple[Rows, Rows]
+    state: Array, covariance: Array, innovations: Innovations, matches: list[Match]
 ) -> tuple[Array, Array]:
-    """Update tracks with sightings, given as indices into the innovations."""
-    rows, state, covariance = innovations.rows[pairs], state.copy(), covariance.copy()
+    """Update tracks with their sightings."""
+    rows, columns, neighbours = np.array([match[:3] for match in matches], int).reshape(-1, 3).T
+    pairs, state, covariance = (neighbours, columns), state.copy(), covariance.copy()
     cross = covariance[rows][..., SHOWN] @ transposed(innovations.jacobian[pairs])
     gain = cross @ innovations.precision[pairs]
     state[rows] += (gain @ innovations.residual[pairs][..., None])[..., 0]
@@ -152,7 +194,7 @@ def stretch(fractions: Array, state: Array) -> Array:
     return np.maximum(1 + fractions * state[..., HEIGHT], MIN_STRETCH)
 
 
-def by_depth(rays: Array, from_box: Mask, shared_sigma: float) -> Array:
+def _by_depth(rays: Array, from_box: Mask, shared_sigma: float) -> Array:
     """How far DEPTH moves a sighting."""
     distance = np.sqrt((rays * rays).sum(-1) + 1e-12)
     return (~from_box * shared_sigma / distance)[..., None] * rays

@@ -9,7 +9,7 @@ import numpy as np
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.core.geometry import inverse, sizes
+from dcsam_ros.slam.core.geometry import inverse, sizes, tangent_between
 from dcsam_ros.slam.core.scales import Scales
 from dcsam_ros.slam.factors.odometry import free_axes
 from dcsam_ros.slam.frontend.reported_noise import ReportedNoise
@@ -62,11 +62,12 @@ class OdometryJumpFilter:
             raise
         if step_covariance is not None:
             step_covariance = checked_covariance(step_covariance, 6, "the odometry step")
-        pose, cumulative = self.smooth_T_odom @ odom_T_body, np.zeros((6, 6))
+        pose = self.smooth_T_odom @ odom_T_body if self.jumps else odom_T_body
+        cumulative = self._last.cumulative_covariance if self._last else np.zeros((6, 6))
         if self._last:
             self._before_leap, self._skipped = None, False
             if not self.config.odometry.trust_covariance:
-                has_moved = not np.array_equal(pose, self._last.odom_T_body)
+                has_moved = pose.tolist() != self._last.odom_T_body.tolist()
                 if not self._reported.is_unusual(step_covariance, has_moved):
                     step_covariance = None
             if stamp > self._stamp + LEAP_SECONDS:
@@ -76,7 +77,6 @@ class OdometryJumpFilter:
                 self.smooth_T_odom = pose @ inverse(odom_T_body)
             if bridge is not None:
                 step_covariance = bridge if step_covariance is None else bridge + step_covariance
-            cumulative = self._last.cumulative_covariance
         if step_covariance is not None:
             cumulative = cumulative + self._capped(step_covariance)
         self._stamp, self._lost = float(stamp), False
@@ -92,7 +92,7 @@ class OdometryJumpFilter:
     ) -> tuple[Transform, Array | None]:
         """The pose to believe, and the noise of the step to it if that had to be bridged."""
         seconds, jump_distance = stamp - last.stamp, self.config.odometry.jump_distance
-        motion = gtsam.Pose3(last.odom_T_body).logmap(gtsam.Pose3(pose))
+        motion = tangent_between(last.odom_T_body, pose)
         expected = self._velocity * min(seconds, MAX_COAST)
         surprise = sizes(motion - expected)
         # After a jump the velocity is only a guess, and must not make every step another jump.

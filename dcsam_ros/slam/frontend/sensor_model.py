@@ -4,11 +4,9 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
-import gtsam
 import numpy as np
 
 from dcsam_ros.arrays import Array, Mask, Transform
@@ -16,7 +14,8 @@ from dcsam_ros.errors import InputError
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.class_model import ClassModel
-from dcsam_ros.slam.core.geometry import IDENTITY, MIN_RANGE
+from dcsam_ros.slam.core.compiled import compiled
+from dcsam_ros.slam.core.geometry import IDENTITY, MIN_RANGE, apply, rotated
 from dcsam_ros.slam.frontend import boxes
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 from dcsam_ros.slam.inputs import MAX_DETECTIONS, Camera, Detection
@@ -71,16 +70,17 @@ class Sightings:
     def moved(self, new_T_old: Transform) -> "Sightings":
         if not self.ids:
             return self
-        rotation, shift = new_T_old[:3, :3].copy(), new_T_old[:3, 3]
-        points, origin = self.points.dot(rotation.T) + shift, rotation.dot(self.origin) + shift
-        return self.turned(rotation, points, origin)
+        return self._placed(*moved_geometry(self, new_T_old))
 
-    def turned(self, rotation: Array, points: Array, origin: Array) -> "Sightings":
+    def turned(self, rotation: Array, points: Array) -> "Sightings":
         """At new places, with their covariances and the sensor's axes rotated."""
+        covariances = rotation @ self.covariances @ rotation.T
+        return self._placed(points, covariances, self.origin, rotation.dot(self.axes))
+
+    def _placed(self, points: Array, covariances: Array, origin: Array, axes: Array) -> "Sightings":
         return Sightings(
-            self.ids, self.detections, points, rotation @ self.covariances @ rotation.T,
-            self.attributes, self.heights, self.from_box, self.is_cut, origin,
-            rotation.dot(self.axes), self.camera,
+            self.ids, self.detections, points, covariances, self.attributes, self.heights,
+            self.from_box, self.is_cut, origin, axes, self.camera,
         )  # fmt: skip
 
     def uncut(self) -> "Sightings":
@@ -107,15 +107,26 @@ class DetectionFrame(OdometrySample):
     sensor: str
     sightings: Sightings
 
-    @cached_property
-    def pose(self) -> gtsam.Pose3:
-        return gtsam.Pose3(self.odom_T_body)
-
 
 NO_SIGHTINGS = Sightings(
     (), (), np.zeros((0, 3)), np.zeros((0, 3, 3)), Attributes.of_classes(np.zeros((0, 0))),
     np.zeros(0), np.zeros(0, bool), np.zeros(0, bool), np.zeros(3), IDENTITY, None
 )  # fmt: skip
+
+
+@compiled
+def moved_geometry(sightings: Sightings, new_T_old: Transform) -> tuple[Array, Array, Array, Array]:
+    """Their points and covariances, and the sensor's origin and axes."""
+    points, origin = apply(new_T_old, sightings.points), apply(new_T_old, sightings.origin)
+    axes = new_T_old[:3, :3] @ sightings.axes
+    return points, rotated(new_T_old, sightings.covariances), origin, axes
+
+
+@compiled
+def ray_covariances(points: Array, variances: list[tuple[float, float]]) -> Array:
+    """`a I + b point point^T` for each point and its a and b."""
+    a, b = np.array(variances).T[..., None, None]
+    return a * IDENTITY + b * points[:, None] * points[..., None]
 
 
 class SensorModel:
@@ -156,8 +167,7 @@ class SensorModel:
     def _stacked(self, rows: list[_Located], evidence: Array, camera: Camera | None) -> Sightings:
         used, classes, centres, cuts = zip(*rows, strict=True)
         points, from_box = np.array(centres, dtype=float), [d.position is None for d in used]
-        a, b = np.array([self._variances(row, camera) for row in rows]).T[..., None, None]
-        covariances = a * IDENTITY + b * points[:, None] * points[..., None]
+        covariances = ray_covariances(points, [self._variances(row, camera) for row in rows])
         for row, (detection, cut) in enumerate(zip(used, cuts, strict=True)):
             if (more := cut if detection.position is None else detection.covariance) is not None:
                 covariances[row] += more
@@ -202,7 +212,7 @@ class SensorModel:
         return _Located(detection, index, point, cut)
 
     def _variances(self, row: _Located, camera: Camera | None) -> tuple[float, float]:
-        """The a and b of the covariance `a I + b centre centre^T`."""
+        """Those of `ray_covariances`."""
         noise, distance = self._noise, math.hypot(*row.centre)
         fraction, angle = noise.range_fraction, noise.bearing_sigma
         if row.detection.position is None and row.detection.box and camera:

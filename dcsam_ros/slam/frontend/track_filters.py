@@ -1,18 +1,13 @@
 """The Kalman filters of the live tracks, in the odometry's frame."""
 
-import math
-
-import gtsam
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from dcsam_ros.arrays import Array, Rows, Transform
+from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.geometry import GATE, IDENTITY, transposed
 from dcsam_ros.slam.core.scales import Scales
-from dcsam_ros.slam.factors.odometry import bias_jacobian
 from dcsam_ros.slam.frontend.filter_steps import (
-    BIAS,
     DEPTH,
     HEIGHT,
     MOVING,
@@ -22,12 +17,13 @@ from dcsam_ros.slam.frontend.filter_steps import (
     SUMMARY,
     VELOCITY,
     Innovations,
+    Match,
     Motion,
-    by_depth,
     compared,
     corrected,
     nearest_tracks,
     predicted,
+    started,
     stretch,
 )
 from dcsam_ros.slam.frontend.sensor_model import Sightings
@@ -35,9 +31,6 @@ from dcsam_ros.slam.frontend.sensor_model import Sightings
 ACCELERATION = 0.25  # share of the typical speed by which a velocity wanders in a second
 MAX_NEIGHBOURS = 8  # tracks that a sighting is compared with, so that a crowd stays affordable
 FORGOTTEN_SIGMA = 0.3  # share of a range
-
-# How the state of one track's filters depends on the shared errors.
-_BY_SHARED = np.tile(np.eye(SIZE)[:, np.r_[HEIGHT, DEPTH, BIAS]], (1, 3, 1, 1))
 
 
 class TrackFilterBank:
@@ -56,16 +49,10 @@ class TrackFilterBank:
 
     def start(self, sightings: Sightings, columns: list[int]) -> None:
         """Add a track for each of these sightings."""
-        points, from_box = sightings.points[columns], sightings.from_box[columns]
-        shared, sigma = _BY_SHARED.repeat(len(points), axis=0), self.config.sightings.shared_sigma
-        shared[..., POSITION, 1] = -by_depth(points - sightings.origin, from_box, sigma)[:, None]
-        covariance = shared @ transposed(shared)
-        covariance[..., POSITION, POSITION] += sightings.covariances[columns, None]
-        covariance[:, MOVING, VELOCITY, VELOCITY] = self.config.tracking.speed_sigma**2 * IDENTITY
-        state = np.zeros((len(points), 3, SIZE))
-        state[..., POSITION] = points[:, None]
-        fractions = np.full(len(points), self.config.sightings.height_fraction)
-        priors = np.array([sightings.heights[columns], fractions, fractions * from_box]).T
+        noise, speed_sigma = self.config.sightings, self.config.tracking.speed_sigma
+        state, covariance, priors = started(
+            sightings, columns, noise.shared_sigma, speed_sigma, noise.height_fraction
+        )
         self.state = np.concatenate([self.state, state])
         self.covariance = np.concatenate([self.covariance, covariance])
         self.priors = np.concatenate([self.priors, priors])
@@ -81,23 +68,14 @@ class TrackFilterBank:
             ) ** 2
         covariance[POSITION, POSITION] = Scales(self.config).unknown_sigma ** 2 * IDENTITY
 
-    def predict(
-        self,
-        seconds: float,
-        step: gtsam.Pose3,
-        drift: Array,
-        odom_T_body: Transform,
-        origins: tuple[Array, Array],
-    ) -> None:
-        """`origins` has the sensor's position at the last frame and at this one."""
-        config, metres = self.config, math.hypot(*step.translation().tolist())
-        by_bias = bias_jacobian(step, config.odometry)
+    def predict(self, motion: Motion) -> None:
+        config = self.config
         self.state, self.covariance = predicted(
             self.state,
             self.covariance,
             self.priors,
-            Motion(seconds, metres, odom_T_body, *origins, drift, by_bias),
-            (ACCELERATION * config.tracking.speed_sigma) ** 2 * abs(seconds),
+            motion,
+            (ACCELERATION * config.tracking.speed_sigma) ** 2 * abs(motion.seconds),
             config.sightings.view_fraction,
         )
 
@@ -117,8 +95,8 @@ class TrackFilterBank:
         matched = gains[columns, rows] > 0
         return dict(zip(columns[matched].tolist(), rows[matched].tolist(), strict=True))
 
-    def correct(self, innovations: Innovations, pairs: tuple[Rows, Rows]) -> None:
-        self.state, self.covariance = corrected(self.state, self.covariance, innovations, pairs)
+    def correct(self, innovations: Innovations, matches: list[Match]) -> None:
+        self.state, self.covariance = corrected(self.state, self.covariance, innovations, matches)
 
 
 def located(

@@ -4,11 +4,9 @@ import math
 from dataclasses import replace
 from itertools import count
 
-import gtsam
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from dcsam_ros.arrays import Array, Rows
+from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.geometry import (
@@ -20,14 +18,15 @@ from dcsam_ros.slam.core.geometry import (
     widest_sigma,
 )
 from dcsam_ros.slam.factors.bearing_range import Measurement
-from dcsam_ros.slam.factors.odometry import step_covariance
+from dcsam_ros.slam.factors.odometry import step_errors
 from dcsam_ros.slam.frontend.filter_steps import (
     MOVING,
     STATIC,
     SUMMARY,
     VELOCITY,
     Innovations,
-    match_gains,
+    Motion,
+    assigned,
 )
 from dcsam_ros.slam.frontend.keyframe_selection import Keyframe
 from dcsam_ros.slam.frontend.sensor_model import DetectionFrame, Sightings
@@ -94,18 +93,16 @@ class Tracker:
             rows.update(zip(new, count(len(self._live))))
             self._start(new, frame)
         self._note(rows, frame.sightings)
-        from_box = frame.sightings.from_box.tolist()
+        from_box, labels = frame.sightings.from_box.tolist(), frame.sightings.attributes.class_evidence
         for column, row in rows.items():
             track = self._live[row]
-            track.state = self._filters.state[row].copy()
-            track.covariance = self._filters.covariance[row].copy()
+            track.state, track.covariance = self._filters.state[row], self._filters.covariance[row]
             track.frame = frame
             track.outlines.add(frame.sightings, column)
             track.boxes += from_box[column]
-            label = frame.sightings.attributes.class_evidence[column]
             track.noise = min(track.noise, max(noise, 1.0)) if track.updates else max(noise, 1.0)
             track.updates += 1
-            track.attributes = track.attributes.fuse_label(label, track.updates)
+            track.attributes = track.attributes.fuse_label(labels[column], track.updates)
             self._seen[track.id] = track
         return slip
 
@@ -184,7 +181,11 @@ class Tracker:
         since = stamp - self._config.tracking.max_gap - SAME_STAMP
         alive = [track.frame.stamp >= since for track in self._live]
         if not all(alive):
-            self._ended += [t for t in self._live if t.frame.stamp < since and self.is_static(t)]
+            for track in (t for t in self._live if t.frame.stamp < since):
+                # As views, these would keep the filters of all other tracks in memory.
+                track.state, track.covariance = track.state.copy(), track.covariance.copy()
+                if self.is_static(track):
+                    self._ended.append(track)
             self._live = [t for t in self._live if t.frame.stamp >= since]
             self._filters.keep(alive)
 
@@ -194,7 +195,7 @@ class Tracker:
         for row, column in enumerate(columns, len(self._live)):
             track = Track(
                 next(self._ids),
-                Attributes.of_classes(np.zeros_like(sightings.attributes.class_evidence[0])),
+                Attributes.of_classes(np.zeros(sightings.attributes.class_evidence.shape[1])),
                 frame=frame,
                 centre=sightings.points[column],
                 state=filters.state[row],
@@ -206,11 +207,14 @@ class Tracker:
 
     def _predict(self, last: DetectionFrame, frame: DetectionFrame) -> Innovations:
         """Bring the tracks to this frame, and compare them with its sightings."""
-        step = last.pose.between(frame.pose)
-        reported = last.reported_to(frame)
-        drift = step_covariance(step, self._config.odometry) + reported
+        start, end, reported = last.odom_T_body, frame.odom_T_body, last.reported_to(frame)
+        drift, by_bias = step_errors(start, end, self._config.odometry)
+        drift += reported
         origins = last.sightings.origin, frame.sightings.origin
-        self._filters.predict(frame.stamp - last.stamp, step, drift, frame.odom_T_body, origins)
+        metres = math.dist(start[:3, 3].tolist(), end[:3, 3].tolist())
+        self._filters.predict(
+            Motion(frame.stamp - last.stamp, metres, end, *origins, drift, by_bias)
+        )
         # Where the odometry was degraded, measurements from both sides of the gap must bridge it.
         degraded, turned = self._is_degraded(reported), max(drift.diagonal().tolist()[:3])
         for row, track in enumerate(self._live):
@@ -226,32 +230,19 @@ class Tracker:
 
     def _continue(self, innovations: Innovations, frame: DetectionFrame) -> dict[int, int]:
         """Match sightings to tracks one to one, and return the row of each matched sighting."""
-        pairs = self._assign(innovations, frame.sightings)
-        self._noise.learn(frame.sensor, innovations, pairs)
-        self._filters.correct(innovations, pairs)
-        rows = innovations.rows[pairs].tolist()
-        for row, density in zip(rows, innovations.densities[pairs].tolist(), strict=True):
-            track = self._live[row]
-            track.odds = min(track.odds + density[STATIC] - density[MOVING], MAX_ODDS)
-        return dict(zip(pairs[1].tolist(), rows, strict=True))
-
-    def _assign(self, innovations: Innovations, sightings: Sightings) -> tuple[Rows, Rows]:
-        """The most likely one-to-one match, as indices into the innovations."""
-        near, birth = innovations.rows, BIRTH_SHARE * self._config.association.new_density
-        odds, labels = [], []
+        birth, odds = BIRTH_SHARE * self._config.association.new_density, []
         for track in self._live:
             # A track with many sightings is more likely to be real, and so to be seen again.
             moving = math.log(min(track.sightings, 5) / (1 + math.exp(track.odds)) / birth)
             odds.append((moving + track.odds, moving))
-            labels.append(track.attributes.class_evidence)
-        is_other = np.array(labels).argmax(1)[
-            :, None
-        ] != sightings.attributes.class_evidence.argmax(1)
-        gain = match_gains(innovations, np.array(odds), OTHER_LABEL * is_other)
-        rows, columns = linear_sum_assignment(gain, maximize=True)
-        matched = gain[rows, columns] > 0
-        rows, columns = rows[matched], columns[matched]
-        return (near.take(columns, axis=1) == rows).argmax(axis=0), columns
+        evidence = [track.attributes.class_evidence for track in self._live]
+        labels = frame.sightings.attributes.class_evidence
+        matches = assigned(innovations, odds, evidence, labels, OTHER_LABEL)
+        self._noise.learn(frame.sensor, innovations, matches)
+        self._filters.correct(innovations, matches)
+        for row, _, _, for_static in matches:
+            self._live[row].odds = min(self._live[row].odds + for_static, MAX_ODDS)
+        return {column: row for row, column, _, _ in matches}
 
     def _size_up(self, tracks: list[Track], keyframe: Keyframe) -> None:
         """Note which of these tracks have shown their range by now, and their extents."""
@@ -286,8 +277,8 @@ class Tracker:
 
     def _drift(self, frame: DetectionFrame, keyframe: Keyframe) -> Array:
         """The odometry's covariance between a frame and a keyframe, whichever came first."""
-        step = gtsam.Pose3(keyframe.odom_T_body).between(frame.pose)
-        return step_covariance(step, self._config.odometry) + keyframe.reported_to(frame)
+        noise, _ = step_errors(keyframe.odom_T_body, frame.odom_T_body, self._config.odometry)
+        return noise + keyframe.reported_to(frame)
 
 
 def _located(tracks: list[Track], kind: int) -> tuple[Array, Array]:
