@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import islice
 
 import gtsam
 import numpy as np
@@ -39,7 +40,6 @@ class ContinuousGraph:
         self._uses: Counter[int] = Counter()
         self._limits: dict[int, Array] = {}
         self._touched: set[int] = set()
-        self._marked = 0  # variables that the last update changed or linearised
         self._start_isam()
 
     def insert(self, values: gtsam.Values) -> None:
@@ -144,6 +144,10 @@ class ContinuousGraph:
             self._inactive.erase(key)
         for key in leaving:
             del self._uses[key]
+        if self._is_sweeping(graph, initial, outgoing):
+            self._slots.update({owner: (factors, []) for owner, factors in incoming.items()})
+            initial.insert(self.isam.calculateEstimate(list(self._uses.keys() - entering)))
+            return self._eliminate_afresh(self._whole_graph(), initial) > self._options.settle_ratio
         result = self.isam.update(graph, initial, outgoing)
         indices = iter(result.getNewFactorsIndices())
         for owner, factors in incoming.items():
@@ -159,7 +163,7 @@ class ContinuousGraph:
             return self._descend(self.isam.calculateEstimate(), _FINE_STEP)
         last, setbacks = math.inf, 0
         for _ in range(self._options.max_continuous_iterations):
-            if self._marked > _MAX_INCREMENTAL or setbacks == _MAX_SETBACKS:
+            if setbacks == _MAX_SETBACKS or self._is_sweeping(*_nothing(), []):
                 return self._descend(self._scored.extract(list(self._uses)), 1.0)
             result = self.isam.update()
             if result.getMarkedKeys().empty():
@@ -175,8 +179,7 @@ class ContinuousGraph:
         for key in self._active(keys):
             groups.insert2(key, 1)
             listed.push_back(key)
-        nothing = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        self._longest_step(self.isam.update(*nothing, [], groups, extraReelimKeys=listed))
+        self._longest_step(self.isam.update(*_nothing(), [], groups, extraReelimKeys=listed))
 
     def take_moved(self) -> tuple[list[int], gtsam.Values]:
         """Return the variables that have moved since they were scored, and all that may have."""
@@ -197,24 +200,42 @@ class ContinuousGraph:
         # otherwise GTSAM's wrapper would copy all values for each call.
         self._linearization_point = self.isam.getLinearizationPoint()
 
+    def _is_sweeping(
+        self, added: gtsam.NonlinearFactorGraph, initial: gtsam.Values, removed: list[int]
+    ) -> bool:
+        """Tell whether this update would undo too much of the elimination."""
+        if len(self._uses) <= _MAX_INCREMENTAL or self.isam.empty():
+            return False
+        change = gtsam.ISAM2UpdateParams()
+        change.removeFactorIndices = removed
+        affected, _ = self.isam.predictUpdateInfo(added, initial, change)
+        return len(affected) > max(_MAX_INCREMENTAL, len(self._uses) / 2)
+
     def _descend(self, start: gtsam.Values, tolerance: float) -> bool:
-        """Solve in batch until a step is below `tolerance` thresholds, and start iSAM2 afresh."""
-        graph, keys = gtsam.NonlinearFactorGraph(), list(self._uses)
-        if not keys:
-            return True
+        """Solve in batch until a step is below `tolerance` thresholds."""
+        graph, keys = self._whole_graph(), list(self._uses)
+
+        def eliminate(values: gtsam.Values) -> gtsam.ISAM2:
+            self._eliminate_afresh(graph, values)
+            return self.isam
+
+        def is_short(step: gtsam.VectorValues) -> bool:
+            return bool(self._in_thresholds(keys, step).max() <= tolerance)
+
+        return not keys or descend(graph, start, eliminate, is_short, self._options)
+
+    def _whole_graph(self) -> gtsam.NonlinearFactorGraph:
+        """Number the slots anew, as a fresh iSAM2 will when it takes the returned graph."""
+        graph, size = gtsam.NonlinearFactorGraph(), 0
         for factors, slots in self._slots.values():
-            slots[:] = range(graph.size(), graph.size() + len(factors))
+            slots[:] = range(size, size := size + len(factors))
             for factor in factors:
                 graph.push_back(factor)
+        return graph
+
+    def _eliminate_afresh(self, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> float:
         self._start_isam()  # first, so that the old one's memory is free
-        values, converged = descend(
-            graph,
-            start,
-            lambda step: bool(self._in_thresholds(keys, step).max() <= tolerance),
-            self._options,
-        )
-        self._longest_step(self.isam.update(graph, values))
-        return converged
+        return self._longest_step(self.isam.update(graph, values))
 
     def _active(self, keys: Sequence[int]) -> Sequence[int]:
         for key in keys:
@@ -224,9 +245,10 @@ class ContinuousGraph:
 
     def _longest_step(self, result: gtsam.ISAM2Result) -> float:
         self.updates += 1
-        keys = [key for key in result.getMarkedKeys() if key in self._uses]
+        marked = result.getMarkedKeys()
+        # Its iterator would end with a C++ exception, which takes longer than all the rest.
+        keys = [key for key in islice(marked, len(marked)) if key in self._uses]
         self._touched.update(keys)
-        self._marked = len(keys)
         self.eliminated += len(keys)
         return float(self._in_thresholds(keys, self.isam.getDelta()).max()) if keys else 0.0
 
@@ -240,6 +262,10 @@ class ContinuousGraph:
             culprit = keys[int(np.isfinite(longest).argmin())]
             raise SolverError(f"the step of variable {names([culprit])} is NaN or infinite")
         return longest
+
+
+def _nothing() -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
+    return gtsam.NonlinearFactorGraph(), gtsam.Values()
 
 
 def _parameters(options: SolverOptions) -> gtsam.ISAM2Params:

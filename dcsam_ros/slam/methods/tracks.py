@@ -85,8 +85,8 @@ class TrackingMapper(Mapper):
         """Solve the whole drive in full detail, and decide its matches again in hindsight."""
         self._close_loop(last_chance=True)
         self._review(math.inf)
-        self.backend.restore_full_graph()
         self.poses.update_priors()
+        self.backend.restore_full_graph()
         self.backend.converge()
         self._associate(self.objects.latest(), final=True)
         self._review(math.inf)
