@@ -29,7 +29,13 @@ setup(
     python_requires=">=3.11",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
     package_data={
-        NAME: ["py.typed", "slam/core/*.pyx", "slam/core/kernels/*.pxi", "io/report/page/*.html", "io/report/page/*.js"]
+        NAME: [
+            "py.typed",
+            "slam/core/*.pyx",
+            "slam/core/kernels/*.pxi",
+            "io/report/page/*.html",
+            "io/report/page/*.js",
+        ]
     },
     **COMPILED if find_spec("Cython") else {},
     data_files=[

@@ -147,11 +147,13 @@ class ContinuousGraph:
         if self._is_sweeping(graph, initial, outgoing):
             self._slots.update({owner: (factors, []) for owner, factors in incoming.items()})
             initial.insert(self.isam.calculateEstimate(list(self._uses.keys() - entering)))
-            return self._eliminate_afresh(self._whole_graph(), initial) > self._options.settle_ratio
-        result = self.isam.update(graph, initial, outgoing)
-        indices = iter(result.getNewFactorsIndices())
-        for owner, factors in incoming.items():
-            self._slots[owner] = factors, [next(indices) for _ in factors]
+            self._start_isam()
+            result = self.isam.update(self._whole_graph(), initial)
+        else:
+            result = self.isam.update(graph, initial, outgoing)
+            indices = iter(result.getNewFactorsIndices())
+            for owner, factors in incoming.items():
+                self._slots[owner] = factors, [next(indices) for _ in factors]
         return self._longest_step(result) > self._options.settle_ratio
 
     def settle(self, thorough: bool = False) -> bool:
@@ -212,17 +214,19 @@ class ContinuousGraph:
         return len(affected) > max(_MAX_INCREMENTAL, len(self._uses) / 2)
 
     def _descend(self, start: gtsam.Values, tolerance: float) -> bool:
-        """Solve in batch until a step is below `tolerance` thresholds."""
+        """Solve in batch until a step is below `tolerance` thresholds, and start iSAM2 afresh."""
         graph, keys = self._whole_graph(), list(self._uses)
-
-        def eliminate(values: gtsam.Values) -> gtsam.ISAM2:
-            self._eliminate_afresh(graph, values)
-            return self.isam
-
-        def is_short(step: gtsam.VectorValues) -> bool:
-            return bool(self._in_thresholds(keys, step).max() <= tolerance)
-
-        return not keys or descend(graph, start, eliminate, is_short, self._options)
+        if not keys:
+            return True
+        self._start_isam()  # first, so that the old one's memory is free
+        values, converged = descend(
+            graph,
+            start,
+            lambda step: bool(self._in_thresholds(keys, step).max() <= tolerance),
+            self._options,
+        )
+        self._longest_step(self.isam.update(graph, values))
+        return converged
 
     def _whole_graph(self) -> gtsam.NonlinearFactorGraph:
         """Number the slots anew, as a fresh iSAM2 will when it takes the returned graph."""
@@ -232,10 +236,6 @@ class ContinuousGraph:
             for factor in factors:
                 graph.push_back(factor)
         return graph
-
-    def _eliminate_afresh(self, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> float:
-        self._start_isam()  # first, so that the old one's memory is free
-        return self._longest_step(self.isam.update(graph, values))
 
     def _active(self, keys: Sequence[int]) -> Sequence[int]:
         for key in keys:

@@ -23,36 +23,30 @@ _MAX_SETBACKS = 3
 def descend(
     graph: gtsam.NonlinearFactorGraph,
     values: gtsam.Values,
-    eliminate: Callable[[gtsam.Values], gtsam.ISAM2],
     is_short: Callable[[gtsam.VectorValues], bool],
     options: SolverOptions,
-) -> bool:
-    """Take steps that each lower the error, and return whether they came to an end.
-
-    The result is what `eliminate`, which solves the graph linearised at some values, last did.
-    """
-    error = graph.error(values)
+) -> tuple[gtsam.Values, bool]:
+    """Return the values after steps that each lower the error, and whether they came to an end."""
+    ordering, error = gtsam.Ordering.ColamdNonlinearFactorGraph(graph), graph.error(values)
+    method = [gtsam.EliminateQR] if options.use_qr else []
     for _ in range(options.max_continuous_iterations):
-        step, promised = _step(eliminate(values), values)
-        # A direction that the factors hardly constrain can take long steps for no gain.
-        if is_short(step) or promised < options.tolerance * error:
-            return True
+        linear = graph.linearize(values)
+        step = linear.optimize(ordering, *method)
+        if is_short(step):
+            return values.retract(step), True
+        promised = linear.error(values.zeroVectors()) - linear.error(step)
         for halvings in range(_HALVINGS):
             trial = values.retract(step)
             if (lower := graph.error(trial)) < error - _SUFFICIENT * promised / 2**halvings:
                 break
             step = step.scale(0.5)
         else:
-            return True
-        values, error = trial, lower
-    eliminate(values)
-    return False
-
-
-def _step(linear: gtsam.ISAM2, values: gtsam.Values) -> tuple[gtsam.VectorValues, float]:
-    """The Gauss-Newton step, and by how much it lowers the linear model's error."""
-    step = gtsam.VectorValues(linear.getDelta())
-    return step, linear.error(values.zeroVectors()) - linear.error(step)
+            return values, True
+        values, gain, error = trial, error - lower, lower
+        # A direction that the factors hardly constrain can take long steps for no gain.
+        if gain < options.tolerance * error:
+            return values, True
+    return values, False
 
 
 class Trial(NamedTuple):

@@ -38,7 +38,7 @@ def test_each_kernel_agrees_with_its_numpy_code(monkeypatch, require):
             for a, b in zip(found, expected, strict=True) if is_several else [(found, expected)]:
                 assert np.shape(a) == np.shape(b)
                 if np.size(b):
-                    error = abs(np.subtract(a, b)).max() / max(np.abs(b).max(), 1)
+                    error = abs(np.subtract(a, b, dtype=float)).max() / max(np.abs(b).max(), 1)
                     errors[reference.__name__] = np.max([errors[reference.__name__], error])
                     calls[reference.__name__] += 1
             return found
@@ -54,7 +54,7 @@ def test_each_kernel_agrees_with_its_numpy_code(monkeypatch, require):
     room, auto = simulate(Room(frames=80, rate=10)).log, load_config("auto")
     frames = [[with_depth(d, room.camera) if d.id % 3 else d for d in f] for f in room.detections]
     for config, log in (Config(), street), (auto, room), (auto, replace(room, detections=frames)):
-        assert "updates undone" not in feed(SemanticSlam(config), log).counts
+        assert "updates undone" not in feed(SemanticSlam(config), log).finish().counts
     assert set(calls) == {reference.__name__ for reference in REPLACED.values()}
     assert all(error < 1e-7 for error in errors.values()), errors
 

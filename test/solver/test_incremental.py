@@ -421,6 +421,20 @@ def test_an_update_that_qr_cannot_save_leaves_the_solver_on_cholesky(mistake):
     assert [solver.mode(d) for d in variables] == [twin.mode(d) for d in variables]
 
 
+def test_an_update_that_reaches_most_of_a_large_graph_gives_the_same_result(monkeypatch):
+    def run():
+        chain = [between(key, key + 1, 1.0) for key in range(20)]
+        solver = solved([anchor := prior(0, 0.0), *chain], scalars([0.0] * 21))
+        solver.update([prior(0, 5.0), between(0, 20, 21.0)], remove=[anchor])
+        solver.update(remove=chain[3:4])
+        return solver.estimate(), solver.covariance(4, 9)
+
+    values, covariance = run()
+    monkeypatch.setattr("dcsam_ros.solver.continuous._MAX_INCREMENTAL", 3)
+    assert run()[0].equals(values, 1e-9)
+    assert run()[1] == pytest.approx(covariance)
+
+
 def test_converge_is_not_cut_short_by_a_large_error_elsewhere():
     noise = gtsam.noiseModel.Unit.Create(1)
     factors = [

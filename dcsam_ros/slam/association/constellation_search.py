@@ -13,6 +13,7 @@ from dcsam_ros.slam.association.loop_detection import MISS_PENALTY, USUAL_CROWD
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
+from dcsam_ros.slam.core.compiled import compiled
 from dcsam_ros.slam.core.geometry import apply, gaussian, inverse, rotated, transposed
 from dcsam_ros.slam.map.map_object import MapObject
 
@@ -113,9 +114,9 @@ class ConstellationSearch:
         begins, ends = np.searchsorted(self._lengths, lengths[chosen] + [[-tolerance], [tolerance]])
         rows = np.concatenate([np.zeros(0, int), *map(np.arange, begins, ends)])
         a, b = self._pairs[rows].T
-        map_T_pair = _pair_frame(self._points[a], self._points[b], self._map_R_body[a] @ body_up)
+        map_T_pair = pair_frames(self._points[a], self._points[b], self._map_R_body[a] @ body_up)
         start, end = points[pairs[chosen].T]
-        world_T_pair = _pair_frame(start, end, shape.world_R_body @ body_up)
+        world_T_pair = pair_frames(start, end, (shape.world_R_body @ body_up)[None])
         seeds = map_T_pair @ inverse(world_T_pair).repeat(ends - begins, axis=0)
         seeds = seeds[np.einsum("nii->n", seeds) >= 2 + 2 * np.cos(max_angle) - 1e-9]
         placed = points @ transposed(seeds[:, :3, :3]) + seeds[:, None, :3, 3]
@@ -152,8 +153,9 @@ class ConstellationSearch:
         return Placement(map_T_world, same, float(scores.sum()))
 
 
-def _pair_frame(start: Array, end: Array, up: Array) -> Array:
-    """The frame midway between two points, with x along them and z as near to `up` as it can be."""
+@compiled
+def pair_frames(start: Array, end: Array, up: Array) -> Array:
+    """Midway between each two points, with x along them and z as near to `up` as it can be."""
     along = end - start
     side = np.cross(up, along)
     axes = np.stack([along, side, np.cross(along, side)], axis=-1)

@@ -1,7 +1,6 @@
 """Matches objects jointly with their neighbours while the gate is tight."""
 
 import math
-from collections.abc import Set
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.geometry import GATE, point_jacobian, transposed, widest_sigma
+from dcsam_ros.slam.core.marginal import gated_pairs
 from dcsam_ros.slam.map.map_object import MapObject
 from dcsam_ros.slam.map.object_map import ObjectMap
 
@@ -47,15 +47,18 @@ def live_radius(queries: list[MapObject], estimate: MapEstimate, config: Config)
 
 def match_nearby(
     queries: list[MapObject],
-    taken: Set[MapObject],
+    around: list[MapObject],
     radius: float,
     estimate: MapEstimate,
     config: Config,
 ) -> tuple[list[Match], list[MapObject]]:
-    """Pair each query with the same object under another id. Also return those still in doubt."""
+    """Pair each query with the same object under another id. Also return those still in doubt.
+
+    That object is one of the queries, or one of those `around` them that is within `radius`.
+    """
     positions = estimate.positions(queries)
-    nearby = [obj for obj in estimate.near(positions, radius) if obj not in taken]
-    objects = queries + [obj for obj in nearby if obj not in queries][:MAX_CANDIDATES]
+    nearby = estimate.nearest([obj for obj in around if obj not in queries], positions, radius)
+    objects = queries + nearby[:MAX_CANDIDATES]
     possible = cdist(positions, estimate.positions(objects)) <= radius
     possible &= allowed(objects, len(queries), estimate.objects)
 
@@ -66,8 +69,9 @@ def match_nearby(
     columns = list(dict.fromkeys(rows + np.flatnonzero(possible.any(axis=0)).tolist()))
     objects, possible = [objects[i] for i in columns], possible[rows][:, columns]
     marginal = estimate.marginal(objects)
-    doubtful = [objects[i] for i in np.flatnonzero(marginal.gated(possible).any(axis=1))]
-    possible = marginal.gated(possible, config.association.tight_sigma)
+    possible = gated_pairs(marginal, possible, np.inf)
+    doubtful = [objects[i] for i in np.flatnonzero(possible.any(axis=1))]
+    possible = gated_pairs(marginal, possible, config.association.tight_sigma)
     if not possible.any():
         return [], doubtful
     odds = prior_odds(objects, possible, config)

@@ -7,7 +7,7 @@ from itertools import islice, takewhile
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Mask
 from dcsam_ros.slam.association.joint_compatibility import (
     UNMATCHED,
     joint_compatibility_search,
@@ -15,8 +15,9 @@ from dcsam_ros.slam.association.joint_compatibility import (
 from dcsam_ros.slam.association.local import MAX_CANDIDATES, allowed, prior_odds
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import ClosureConfig, Config
+from dcsam_ros.slam.core.compiled import compiled
 from dcsam_ros.slam.core.geometry import GATE, widest_sigma
-from dcsam_ros.slam.core.marginal import Marginal
+from dcsam_ros.slam.core.marginal import Marginal, gated_pairs
 from dcsam_ros.slam.map.map_object import MapObject, Pair
 
 # Log odds against a match for each object that it puts among mapped ones without a partner.
@@ -89,8 +90,8 @@ def earlier_objects(
     then = np.array([obj.last_seen.travelled for obj in nearby])
     between = np.array([obj.last_seen.travelled for obj in constellation]) - then[:, None]
     possible = (between > config.min_loop) & (distances < MAX_DRIFT * between)
-    gaps = np.where(possible, distances, np.inf).min(axis=1)
-    rows = (row for row in np.argsort(gaps, kind="stable").tolist() if gaps[row] <= radius)
+    gaps = np.where(possible, distances, np.inf).min(axis=1).tolist()
+    rows = sorted((row for row, gap in enumerate(gaps) if gap <= radius), key=gaps.__getitem__)
     skipped = taken | set(constellation)
     return {nearby[row]: gaps[row] for row in rows if nearby[row] not in skipped}
 
@@ -115,7 +116,7 @@ def match_constellation(
     marginal = estimate.marginal(objects)
     possible = allowed(objects, size, estimate.objects)
     possible[:, :size] = False
-    possible = marginal.gated(possible)
+    possible = gated_pairs(marginal, possible, np.inf)
     if possible.any(axis=1).sum() < rule.min_matches:
         return None
     odds = prior_odds(objects, possible, config)
@@ -148,14 +149,19 @@ def search_radius(covariances: Array, config: ClosureConfig) -> float:
     return min(GATE**0.5 * sigma + config.coverage, config.max_radius)
 
 
+@compiled
+def on_mapped_ground(means: Array, size: int, coverage: float) -> Mask:
+    """For each hypothesis, which of the first landmarks have one of the others this near."""
+    gaps = means[:, :size, None] - means[:, None, size:]
+    return np.linalg.norm(gaps, axis=3).min(axis=2) < coverage
+
+
 def _best_placement(
     marginal: Marginal, log_priors: Array, coverage: float
 ) -> tuple[list[tuple[int, int]], float, float]:
     """The best pairs and their log odds, and those of the best that mostly differ from them."""
     hypotheses, size = joint_compatibility_search(marginal, log_priors), len(log_priors)
-    placed, mapped = hypotheses.means[:, :size], hypotheses.means[:, size:]
-    nearest = np.linalg.norm(placed[:, :, None] - mapped[:, None], axis=3).min(axis=2)
-    missed = (hypotheses.matches == UNMATCHED) & (nearest < coverage)
+    missed = (hypotheses.matches == UNMATCHED) & on_mapped_ground(hypotheses.means, size, coverage)
     scores = hypotheses.scores - MISS_PENALTY * missed.sum(axis=1)
     best = hypotheses.matches[scores.argmax()]
     agreeing = (hypotheses.matches == best)[:, best != UNMATCHED]

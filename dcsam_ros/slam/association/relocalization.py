@@ -58,7 +58,7 @@ def match_beyond_gate(
 ) -> LoopMatch | None:
     """For when the odometry has erred by more than its noise allows."""
     axes = estimate.poses.calibration.up_axis.best_axes(config.odometry.up)
-    if axes is None or len(earlier) < config.closure.min_matches:
+    if axes is None or len(earlier) < MIN_LOOP_MATCHES * config.closure.min_matches:
         return None
     passed = estimate.keyframe_poses([obj.last_seen.index for obj in earlier])[:, :3, :3]
     attributes = Attributes.stack(obj.attributes for obj in earlier)

@@ -78,8 +78,10 @@ class Backend:
             self._widen_separator(self.estimate.nodes_near(points, self._scales.node_spacing))
             self.solve()
 
-    def activate_near(self, points: Array, radius: float) -> None:
-        self.activate(self.estimate.around(points, radius)[0])
+    def activate_near(self, points: Array, radius: float) -> list[MapObject]:
+        """Activate and return the objects that may be within `radius` of any of the points."""
+        self.activate(objects := self.estimate.around(points, radius)[0])
+        return objects
 
     def marginalize(self, nodes: list[int]) -> None:
         """Move everything before the last of these nodes from the window to the global graph."""

@@ -34,9 +34,10 @@ class MapEstimate:
 
     def values(self, keys: Iterable[int]) -> gtsam.Values:
         """The window's estimates, else the map's initial values, else the global graph's."""
-        keys, initial = list(keys), self.poses.initial | self.objects.initial
-        values = self.window.values(key for key in keys if key in self.window)
-        for key in (key for key in keys if key not in self.window):
+        solved = {key: key in self.window for key in keys}
+        values = self.window.values(compress(solved, solved.values()))
+        initial = self.poses.initial | self.objects.initial
+        for key in (key for key, is_solved in solved.items() if not is_solved):
             if key in initial:
                 values.insert(key, initial[key])
             else:
@@ -110,15 +111,17 @@ class MapEstimate:
         shift, slack = self._pending[0], self._pending[1] + self._slack
         ids, rough = self.objects.inactive.around(points - shift, radius + slack)
         objects = self._active + [self.objects.objects[id_] for id_ in ids]
-        distances = np.concatenate(
-            [cdist(self._active_positions, points), cdist(rough + shift, points) - slack]
-        )
+        distances = cdist(points, np.concatenate([self._active_positions, rough + shift])).T
+        distances[len(self._active) :] -= slack
         rows = _nearest_first(distances, radius)
         return [objects[row] for row in rows], distances[rows]
 
     def near(self, points: Array, radius: float) -> list[MapObject]:
         """The objects within `radius` of any of the points, the nearest first."""
-        objects = self.around(points, radius)[0]
+        return self.nearest(self.around(points, radius)[0], points, radius)
+
+    def nearest(self, objects: list[MapObject], points: Array, radius: float) -> list[MapObject]:
+        """The same, among these objects."""
         return [objects[i] for i in _nearest_first(cdist(self.positions(objects), points), radius)]
 
     def nodes_near(self, points: Array, radius: float) -> set[int]:
@@ -157,4 +160,5 @@ class MapEstimate:
 def _nearest_first(distances: Array, radius: float) -> list[int]:
     """The rows that have a distance within `radius`."""
     least = distances.min(axis=1)
-    return least.argsort(kind="stable")[: np.count_nonzero(least <= radius)].tolist()
+    rows = (least <= radius).nonzero()[0]
+    return rows[least[rows].argsort(kind="stable")].tolist()

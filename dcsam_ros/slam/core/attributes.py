@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcsam_ros.arrays import Array, Rows, Table
+from dcsam_ros.slam.core.compiled import compiled
 
 # A detector repeats its mistakes, so a track's sightings count as this many at most.
 INDEPENDENT_SIGHTINGS = 4
@@ -65,14 +66,21 @@ class Attributes:
 
     def log_likelihood(self, others: "Attributes") -> Array:
         """That each of these objects and each of the others are alike."""
-        by_class = np.maximum(self.probabilities @ others.probabilities.T, ODD_CLASS)
-        (count, total), (counts, totals) = self.heights.T[..., None], others.heights.T
-        ratios = (total * counts - totals * count) / np.maximum(count * counts, 1)
-        by_height = np.maximum(np.exp(-0.5 * (ratios / HEIGHT_SIGMA) ** 2), ODD_HEIGHT)
-        return np.log(by_class * by_height)
+        return likeness(self, others, ODD_CLASS, ODD_HEIGHT, HEIGHT_SIGMA)
 
     @property
     def probabilities(self) -> Array:
         """Of each class, under a uniform prior."""
         weights = np.exp(self.class_evidence - self.class_evidence.max(-1, keepdims=True))
         return weights / weights.sum(-1, keepdims=True)
+
+
+@compiled
+def likeness(
+    ones: Attributes, others: Attributes, odd_class: float, odd_height: float, height_sigma: float
+) -> Array:
+    by_class = np.maximum(ones.probabilities @ others.probabilities.T, odd_class)
+    (count, total), (counts, totals) = ones.heights.T[..., None], others.heights.T
+    ratios = (total * counts - totals * count) / np.maximum(count * counts, 1)
+    by_height = np.maximum(np.exp(-0.5 * (ratios / height_sigma) ** 2), odd_height)
+    return np.log(by_class * by_height)

@@ -26,7 +26,7 @@ class Estimate:
 
     def poses(self, keyframes: Iterable[int]) -> Array:
         keys = [pose_key(keyframe) for keyframe in keyframes]
-        return self._read(keys, lambda values, key: values.atPose3(key).matrix()).reshape(-1, 4, 4)
+        return self._read(keys, _matrices).reshape(-1, 4, 4)
 
     def pose(self, keyframe: int) -> gtsam.Pose3:
         key = pose_key(keyframe)
@@ -36,7 +36,7 @@ class Estimate:
         return self.values([key]).atVector(key)
 
     def points(self, keys: Sequence[int]) -> Array:
-        return self._read(keys, gtsam.Values.atPoint3).reshape(-1, 3)
+        return self._read(keys, gtsam.utilities.extractPoint3).reshape(-1, 3)
 
     def covariance(self, key: int, *others: int) -> Array:
         if others:
@@ -54,9 +54,17 @@ class Estimate:
     def probabilities(self, variable: Discrete) -> Array:
         return self._solver.probabilities(variable)
 
-    def _read(self, keys: Sequence[int], at: Callable[[gtsam.Values, int], Array]) -> Array:
+    def _read(self, keys: Sequence[int], extract: Callable[[gtsam.Values], Array]) -> Array:
+        """`extract` has a row for each of the values, in the order of their keys."""
         means = self._means
-        if missing := [key for key in keys if key not in means]:
-            values = self.values(missing)
-            means.update({key: at(values, key) for key in missing})
+        if missing := sorted({key for key in keys if key not in means}):
+            means.update(zip(missing, extract(self.values(missing)), strict=True))
         return np.array([means[key] for key in keys])
+
+
+def _matrices(poses: gtsam.Values) -> Array:
+    rows = gtsam.utilities.extractPose3(poses)
+    matrices = np.zeros((len(rows), 4, 4))
+    matrices[:, :3, :3], matrices[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
+    matrices[:, 3, 3] = 1
+    return matrices

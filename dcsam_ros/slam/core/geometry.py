@@ -81,6 +81,16 @@ def gaussian(residuals: Array, covariances: Array) -> tuple[Array, Array]:
 
 
 @compiled
+def fused_points(poses: Array, points: Array, covariances: Array) -> tuple[Array, Array]:
+    """The weighted mean and its covariance in the world, of one point in each pose's frame."""
+    turns = poses[:, :3, :3]
+    informations = np.linalg.inv(turns @ covariances @ transposed(turns))
+    placed = turns @ points[..., None] + poses[:, :3, 3:]
+    covariance = np.linalg.inv(informations.sum(axis=0))
+    return covariance @ (informations @ placed).sum(axis=0)[:, 0], covariance
+
+
+@compiled
 def widest_sigma(covariances: Array) -> Array:
     """The standard deviation along each covariance's longest axis, in 2D or 3D."""
     return np.sqrt(np.maximum(np.linalg.eigvalsh(covariances)[..., -1], 0.0))

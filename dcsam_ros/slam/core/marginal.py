@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcsam_ros.arrays import Array, Mask
+from dcsam_ros.slam.core.compiled import compiled
 from dcsam_ros.slam.core.geometry import GATE, transposed
 
 
@@ -22,12 +23,14 @@ class Marginal:
         spread = own[:queries, None] + own - cross - transposed(cross)
         return self.means - self.means[:queries, None], spread + 1e-9 * np.eye(3)
 
-    def gated(self, possible: Mask, max_sigma: float = np.inf) -> Mask:
-        """The possible pairs (Q x N) that a search might accept, and no wider than `max_sigma`."""
-        offsets, spread = (part[possible] for part in self.pair_residuals(len(possible)))
-        variances, axes = np.linalg.eigh(spread)
-        distances = ((offsets[:, None] @ axes)[:, 0] ** 2 / variances).sum(axis=1)
-        kept = possible.copy()
-        # Other pairs can move this one into its gate, so that is taken twice as large.
-        kept[possible] = (distances < 2 * GATE) & (variances[:, -1] <= max_sigma**2)
-        return kept
+
+@compiled
+def gated_pairs(marginal: Marginal, possible: Mask, max_sigma: float) -> Mask:
+    """The possible pairs (Q x N) that a search might accept, and no wider than `max_sigma`."""
+    offsets, spread = (part[possible] for part in marginal.pair_residuals(len(possible)))
+    variances, axes = np.linalg.eigh(spread)
+    distances = ((offsets[:, None] @ axes)[:, 0] ** 2 / variances).sum(axis=1)
+    kept = possible.copy()
+    # Other pairs can move this one into its gate, so that is taken twice as large.
+    kept[possible] = (distances < 2 * GATE) & (variances[:, -1] <= max_sigma**2)
+    return kept

@@ -73,7 +73,9 @@ def started(
     """The state, covariance and priors of a new track for each of these sightings."""
     points, from_box = sightings.points[columns], sightings.from_box[columns]
     shared = np.tile(np.eye(SIZE)[:, np.r_[HEIGHT, DEPTH, BIAS]], (len(points), 3, 1, 1))
-    shared[..., POSITION, 1] = -_by_depth(points - sightings.origin, from_box, shared_sigma)[:, None]
+    shared[..., POSITION, 1] = -_by_depth(points - sightings.origin, from_box, shared_sigma)[
+        :, None
+    ]
     covariance = shared @ transposed(shared)
     covariance[..., POSITION, POSITION] += sightings.covariances[columns, None]
     covariance[:, MOVING, VELOCITY, VELOCITY] = speed_sigma**2 * IDENTITY

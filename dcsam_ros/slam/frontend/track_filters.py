@@ -10,12 +10,10 @@ from dcsam_ros.slam.core.scales import Scales
 from dcsam_ros.slam.frontend.filter_steps import (
     DEPTH,
     HEIGHT,
-    MOVING,
     POSITION,
     SIZE,
     STATIC,
     SUMMARY,
-    VELOCITY,
     Innovations,
     Match,
     Motion,

@@ -93,7 +93,10 @@ class Tracker:
             rows.update(zip(new, count(len(self._live))))
             self._start(new, frame)
         self._note(rows, frame.sightings)
-        from_box, labels = frame.sightings.from_box.tolist(), frame.sightings.attributes.class_evidence
+        from_box, labels = (
+            frame.sightings.from_box.tolist(),
+            frame.sightings.attributes.class_evidence,
+        )
         for column, row in rows.items():
             track = self._live[row]
             track.state, track.covariance = self._filters.state[row], self._filters.covariance[row]
@@ -147,8 +150,7 @@ class Tracker:
             return False
         if track.odds >= SURE_ODDS and not track.boxes:
             return True
-        spread, limit = track.covariance[MOVING, VELOCITY, VELOCITY], config.max_speed**2
-        return bool(spread.trace() < limit or np.linalg.eigvalsh(spread)[-1] < limit)
+        return bool(widest_sigma(track.covariance[MOVING, VELOCITY, VELOCITY]) < config.max_speed)
 
     def _is_redundant(self, frame: DetectionFrame) -> bool:
         """Boxes that follow each other closely err alike, so the filters would gain nothing."""

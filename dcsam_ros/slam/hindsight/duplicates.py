@@ -5,6 +5,7 @@ free at nearly every sighting of an object, and fits it, the two are one.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
@@ -53,7 +54,7 @@ class _Neighbours:
         nearest = self._tree.query(self._positions, min(NEIGHBOURS + 1, len(self._objects)))[1]
         passes = ([track.last_seen.travelled for track in obj.tracks] for obj in self._objects)
         ties = (own for own in passes if max(own) - min(own) > config.closure.min_loop)
-        self._ties = np.array([math.inf, *chain.from_iterable(ties)])  # where loops are closed
+        self._ties = sorted([math.inf, *chain.from_iterable(ties)])  # where loops are closed
         self._nearest = dict(zip(self._objects, nearest.tolist(), strict=True))
 
     def beside(self, track: MappedTrack) -> MapObject | None:
@@ -93,7 +94,8 @@ class _Neighbours:
         tracks, own = self._estimate.objects.tracks, track.summary
         rows = [row for row in rows if self._objects[row].tracks]
         rule, at = self._config.closure, track.last_seen.travelled
-        if abs(self._ties - at).min() > rule.pattern_length:  # drift may lay any object on another
+        tie = self._ties[bisect_left(self._ties, at - rule.pattern_length)]
+        if tie > at + rule.pattern_length:  # drift may lay any object on another
             rows = [
                 r for r in rows if abs(self._objects[r].last_seen.travelled - at) < rule.min_loop
             ]

@@ -21,7 +21,7 @@ from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.geometry import GATE, IDENTITY, apply
 from dcsam_ros.slam.core.keys import bias_key
 from dcsam_ros.slam.factors.bearing_range import Measurement
-from dcsam_ros.slam.hindsight.pose_beam import PoseBeam
+from dcsam_ros.slam.hindsight.pose_beam import PoseBeam, Sighted
 from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
 
 WIDTH, DEPTH = 48, 20.0  # of the beam: hypotheses, and log odds below the best
@@ -53,9 +53,10 @@ class _Search:
         self._attributes = Attributes.stack(obj.attributes for obj in self._objects)
         self._tree = KDTree(self._positions)
         passes = [[track.last_seen.travelled for track in obj.tracks] for obj in self._objects]
-        self._spans = np.array([(min(own), max(own)) for own in passes])
+        self._spans = [(min(own), max(own)) for own in passes]
         self._log_odds = np.log([len(own) / config.association.new_density for own in passes])
         self._rows = {obj: row for row, obj in enumerate(self._objects)}
+        self._sure = self._pose_covariance(2 * config.sightings.shared_sigma)
         self._slots: dict[int, int] = {}  # the column of `matches` of each recent track
         self._decisions: list[tuple[MappedTrack, int, Rows, Rows]] = []
 
@@ -66,13 +67,16 @@ class _Search:
         start = self._pose_covariance(self._config.association.tight_sigma / 2)
         none = np.full((1, MEMORY), UNMATCHED)
         beam = PoseBeam(solved[None, poses.first], start, np.zeros(1), np.zeros(1, int), none)
-        started = set()
+        firsts: dict[MappedTrack, Measurement] = {}
+        for keyframe in range(poses.first, len(solved)):
+            for track, measurement in measured[keyframe]:
+                firsts.setdefault(track, measurement)
+        candidates = self._candidates(firsts, solved)
         for keyframe, step, covariance in self._steps():
             beam = beam.moved(step, covariance)
             for track, measurement in measured[keyframe]:
-                if track not in started:
-                    started.add(track)
-                    beam = self._match(beam, track, measurement, solved[keyframe])
+                if rows := candidates.pop(track, None):
+                    beam = self._match(beam, track, measurement, rows, solved[keyframe])
                 elif track.id in self._slots:
                     beam = self._follow(beam, track, measurement)
         row, changes = beam.parents[beam.scores.argmax()], {}
@@ -102,29 +106,28 @@ class _Search:
                 yield edge.end, step.matrix(), edge.covariance
 
     def _match(
-        self, beam: PoseBeam, track: MappedTrack, measurement: Measurement, solved: Transform
+        self,
+        beam: PoseBeam,
+        track: MappedTrack,
+        measurement: Measurement,
+        candidates: list[int],
+        solved: Transform,
     ) -> PoseBeam:
         """Branch on the object that a track shows."""
-        candidates = self._candidates(track, apply(solved, measurement.point))
-        if not len(candidates):
-            return beam
-        options, config = np.r_[candidates, UNMATCHED], self._config
+        options, config = np.array([*candidates, UNMATCHED]), self._config
         now = self._rows[track.owner] if self._rows[track.owner] in candidates else UNMATCHED
-        best, size = beam[beam.scores.argmax(axis=0, keepdims=True)], len(beam.scores)
-        sure = self._pose_covariance(2 * config.sightings.shared_sigma)
-        reset = replace(best, world_T_body=solved[None], covariance=sure)
-        beam = beam.with_slips() + replace(reset, scores=best.scores - RESET_COST)
+        best, size = beam.scores.argmax(axis=0, keepdims=True), len(beam.scores)
+        cost = beam.scores[best] - RESET_COST
+        reset = PoseBeam(solved[None], self._sure, cost, beam.parents[best], beam.matches[best])
+        beam = beam.with_slips() + reset
         sighted = beam.sight(measurement.point, self._noise(track, measurement))
 
-        attributes = Attributes.stack([track.summary.attributes])
-        prior = attributes.log_likelihood(self._attributes[candidates]) + self._log_odds[candidates]
-        misfits = sighted.distances(self._positions[candidates]) / 2
-        gains = np.c_[prior + sighted.log_peak[:, None] - misfits, np.zeros(len(misfits))]
-        covisible = [self._slots[id_] for id_ in track.summary.covisible if id_ in self._slots]
-        gains[:, :-1][(beam.matches[:, covisible, None] == candidates).any(axis=1)] = -np.inf
+        gains = np.zeros((len(beam.scores), len(options)))
+        gains[:, :-1] = self._gains(beam, sighted, track, options[:-1])
         # Only loop detection can tell a pattern from chance, so a loose pose makes no new match.
-        is_tight = sighted.widest_sigmas[:size] <= config.association.tight_sigma
-        gains[np.ix_(~np.r_[is_tight, is_tight, False], np.r_[candidates != now, False])] = -np.inf
+        is_loose = (sighted.widest_sigmas[:size] > config.association.tight_sigma).tolist()
+        is_new = [row != now for row in candidates]
+        gains[np.logical_and.outer([*is_loose, *is_loose, True], [*is_new, False])] = -np.inf
         gains[-1, -1] = -np.inf
         scores = (gains + beam.scores[:, None] + LOYALTY * (options == now)).ravel()
 
@@ -140,7 +143,17 @@ class _Search:
             del self._slots[self._decisions[-MEMORY][0].id]
         self._slots[track.id] = slot
         self._decisions.append((track, now, beam.parents, beam.matches[:, slot].copy()))
-        return replace(beam, parents=np.arange(len(beam.scores)))
+        beam.parents = np.arange(len(beam.scores))
+        return beam
+
+    def _gains(self, beam: PoseBeam, sighted: Sighted, track: MappedTrack, rows: Rows) -> Array:
+        """For each hypothesis, the log odds of each of these objects against a new one."""
+        attributes = Attributes.stack([track.summary.attributes])
+        prior = attributes.log_likelihood(self._attributes[rows]) + self._log_odds[rows]
+        gains = prior + sighted.log_peak[:, None] - sighted.distances(self._positions[rows]) / 2
+        if covisible := [self._slots[id_] for id_ in track.summary.covisible if id_ in self._slots]:
+            gains[(beam.matches.take(covisible, axis=1)[..., None] == rows).any(axis=1)] = -np.inf
+        return gains
 
     def _follow(self, beam: PoseBeam, track: MappedTrack, measurement: Measurement) -> PoseBeam:
         """Hold each hypothesis to the match that it has made, with or without a slip."""
@@ -153,16 +166,25 @@ class _Search:
         used = (is_matched & (distances < GATE))[rows]
         return replace(both.corrected(sighted, rows, targets[rows], used), scores=scores[rows])
 
-    def _candidates(self, track: MappedTrack, point: Array) -> Rows:
+    def _candidates(
+        self, firsts: dict[MappedTrack, Measurement], solved: Array
+    ) -> dict[MappedTrack, list[int]]:
+        """The rows of the objects that each track may show, by its first measurement."""
+        points = np.reshape([apply(solved[m.keyframe], m.point) for m in firsts.values()], (-1, 3))
+        radius, none = gate_radius(self._config), len(self._objects)
+        nearest = self._tree.query(points, CANDIDATES, distance_upper_bound=radius)[1].tolist()
+        candidates = {}
+        for track, near in zip(firsts, nearest, strict=True):
+            rows = sorted({*near, self._rows[track.owner]} - {none})
+            candidates[track] = [row for row in rows if self._is_candidate(track, row)]
+        return candidates
+
+    def _is_candidate(self, track: MappedTrack, row: int) -> bool:
         """An object of this pass alone has moved with the track, and so proves nothing."""
-        _, near = self._tree.query(
-            point, CANDIDATES, distance_upper_bound=gate_radius(self._config)
-        )
-        rows = np.array(sorted({*near.tolist(), self._rows[track.owner]} - {len(self._objects)}))
-        apart = np.abs(self._spans[rows] - track.last_seen.travelled).max(axis=1)
-        pairs = ((track.owner.id, self._objects[row].id) for row in rows)
-        refuted = np.array([pair in self._refuted or pair[::-1] in self._refuted for pair in pairs])
-        return rows[(apart > self._config.objects.max_range) & ~refuted]
+        (first, last), at = self._spans[row], track.last_seen.travelled
+        pair = track.owner.id, self._objects[row].id
+        is_refuted = pair in self._refuted or pair[::-1] in self._refuted
+        return max(at - first, last - at) > self._config.objects.max_range and not is_refuted
 
     def _noise(self, track: MappedTrack, measurement: Measurement) -> Array:
         shared = track.summary.shared_sigma(self._config.sightings)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.core.attributes import Attributes
-from dcsam_ros.slam.core.geometry import transposed
+from dcsam_ros.slam.core.geometry import fused_points
 from dcsam_ros.slam.core.keys import landmark_key
 from dcsam_ros.slam.factors.ambiguous_association import class_prior
 from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
@@ -51,11 +51,8 @@ class MappedTrack:
         """Where its measurements together put it in the world, and the covariance of that."""
         measurements = self.summary.measurements[-MAX_MEASUREMENTS:]
         poses = keyframe_poses([m.keyframe for m in measurements])
-        turns, spreads = poses[:, :3, :3], np.array([m.covariance for m in measurements])
-        informations = np.linalg.inv(turns @ spreads @ transposed(turns))
-        points = turns @ np.array([m.point for m in measurements])[..., None] + poses[:, :3, 3:]
-        covariance = np.linalg.inv(informations.sum(axis=0))
-        return covariance @ (informations @ points).sum(axis=0)[:, 0], covariance
+        points = np.array([m.point for m in measurements])
+        return fused_points(poses, points, np.array([m.covariance for m in measurements]))
 
     def has_new_class(self) -> bool:
         """Whether its labels since have made the max-mixture out of date."""

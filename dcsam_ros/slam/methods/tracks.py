@@ -19,12 +19,12 @@ from dcsam_ros.slam.association.local import (
 )
 from dcsam_ros.slam.association.loop_detection import LoopMatch
 from dcsam_ros.slam.association.loop_verification import LoopVerifier
-from dcsam_ros.slam.association.relocalization import match_beyond_gate
+from dcsam_ros.slam.association.relocalization import MIN_LOOP_MATCHES, match_beyond_gate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.geometry import apply, inverse
 from dcsam_ros.slam.core.keys import track_key
 from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
-from dcsam_ros.slam.factors.null_hypothesis import Hypothesis
+from dcsam_ros.slam.factors.null_hypothesis import INLIER, Hypothesis
 from dcsam_ros.slam.frontend.sensor_model import DetectionFrame
 from dcsam_ros.slam.frontend.tracker import Tracker
 from dcsam_ros.slam.hindsight.revision import reassociate, remove_duplicates
@@ -140,6 +140,7 @@ class TrackingMapper(Mapper):
             track: track.owner_in(window.mode(track.association.switch))
             for track in self.objects.window_tracks
             if isinstance(track.association, Hypothesis)
+            and window.mode(track.association.switch) != INLIER
         }
         for track, owner in chosen.items():
             if owner is None:
@@ -147,7 +148,8 @@ class TrackingMapper(Mapper):
                 self.counts["matches undone"] += 1
             elif owner in track.alternatives and self.objects.switch(track, owner):
                 self.counts["matches switched"] += 1
-        self.backend.solve()
+        if chosen:
+            self.backend.solve()
         if has_ended := self._loops.review(window, travelled):
             self.backend.solve()
         return has_ended
@@ -165,13 +167,15 @@ class TrackingMapper(Mapper):
         for start in range(0, len(queries), MAX_QUERIES):
             batch = queries[start : start + MAX_QUERIES]
             radius = gate_radius(config) if final else live_radius(batch, estimate, config)
-            self.backend.activate_near(estimate.positions(batch), radius)
-            found, unsure = match_nearby(batch, taken, radius, estimate, config)
+            around = self.backend.activate_near(estimate.positions(batch), radius)
+            around = [obj for obj in around if obj not in taken]
+            found, unsure = match_nearby(batch, around, radius, estimate, config)
             matches, doubtful = matches + found, doubtful + unsure
             taken.update(match.new for match in found)
         for new, old, alternatives in matches:
             self._join(new.current(), old.current(), [] if final else alternatives)
-        self.backend.solve()
+        if matches:
+            self.backend.solve()
         return [obj for obj in doubtful if obj in self.objects and len(obj.tracks) <= FEW_PASSES]
 
     def _join(self, new: MapObject, old: MapObject, alternatives: list[MapObject]) -> None:
@@ -242,6 +246,8 @@ class TrackingMapper(Mapper):
         if len(set(constellation) - self._searched_widely) < (1 if now else rule.min_matches):
             return None
         self._searched_widely, estimate = set(constellation), self.estimate
+        if len(constellation) < MIN_LOOP_MATCHES * rule.min_matches:
+            return None
         earlier = loop_detection.earlier_objects(
             constellation, set(), rule.max_radius, estimate, rule
         )

@@ -1,4 +1,4 @@
-# The twins of association/ and core/marginal.py.
+# The twins of association/, core/attributes.py and core/marginal.py.
 
 cdef class Beam:
     """The hypotheses of `beam_search` as a tree, so that they share the pairs that they have."""
@@ -57,7 +57,7 @@ cdef class Beam:
             return -INFINITY
         if dot(self.gap, self.gap, 3) >= GATE * (self.spread[0] + self.spread[4] + self.spread[8]):
             return -INFINITY
-        found = gaussian(self.gap, self.spread, precision, &distance)
+        found = log_density(self.gap, self.spread, precision, &distance)
         return found if distance < GATE else -INFINITY
 
     cdef int grow(self, int parent, int query, int target) except -1:
@@ -135,3 +135,89 @@ def beam_search(marginal, const double[:, :] log_priors, int width, double depth
             node = beam.nodes[node, 0]
     means = np.asarray(beam.means)[[one[2] for one in best]]
     return result, np.array([-one[0] for one in best]), means
+
+
+def gated_pairs(marginal, const unsigned char[:, :] possible, double max_sigma):
+    cdef Beam beam = Beam(marginal, 1)
+    result = np.zeros((possible.shape[0], possible.shape[1]), bool)
+    cdef unsigned char[:, ::1] kept = result
+    cdef double precision[9]
+    cdef double distance
+    cdef int query, target
+    for query in range(possible.shape[0]):
+        for target in range(possible.shape[1]):
+            if possible[query, target]:
+                beam.condition(0, query, target)
+                log_density(beam.gap, beam.spread, precision, &distance)
+                if distance < 2 * GATE:
+                    kept[query, target] = largest_eigenvalue(beam.spread) <= max_sigma * max_sigma
+    return result
+
+
+def on_mapped_ground(const double[:, :, :] means, int size, double coverage):
+    result = np.zeros((means.shape[0], size), bool)
+    cdef unsigned char[:, ::1] covered = result
+    cdef double gap[3]
+    cdef int row, query, other, i
+    for row in range(means.shape[0]):
+        for query in range(size):
+            for other in range(size, means.shape[1]):
+                for i in range(3):
+                    gap[i] = means[row, query, i] - means[row, other, i]
+                if dot(gap, gap, 3) < coverage * coverage:
+                    covered[row, query] = True
+                    break
+    return result
+
+
+def pair_frames(const double[:, :] start, const double[:, :] end, const double[:, :] up):
+    result = np.zeros((start.shape[0], 4, 4))
+    cdef double[:, :, ::1] frames = result
+    cdef double axes[3][3]
+    cdef double length
+    cdef int row, i, j
+    for row in range(start.shape[0]):
+        for i in range(3):
+            axes[0][i], axes[2][i] = end[row, i] - start[row, i], up[row % up.shape[0], i]
+            frames[row, i, 3] = (start[row, i] + end[row, i]) / 2
+        cross(axes[2], axes[0], axes[1])
+        cross(axes[0], axes[1], axes[2])
+        for j in range(3):
+            length = fmax(sqrt(dot(axes[j], axes[j], 3)), 1e-12)
+            for i in range(3):
+                frames[row, i, j] = axes[j][i] / length
+        frames[row, 3, 3] = 1
+    return result
+
+
+cdef double[:, ::1] class_probabilities(const double[:, :] evidence):
+    cdef double[:, ::1] weights = np.empty((evidence.shape[0], evidence.shape[1]))
+    cdef double best, total
+    cdef int row, i
+    for row in range(evidence.shape[0]):
+        best, total = evidence[row, likeliest(evidence, row)], 0
+        for i in range(evidence.shape[1]):
+            weights[row, i] = exp(evidence[row, i] - best)
+            total += weights[row, i]
+        for i in range(evidence.shape[1]):
+            weights[row, i] /= total
+    return weights
+
+
+def likeness(ones, others, double odd_class, double odd_height, double height_sigma):
+    cdef double[:, ::1] a = class_probabilities(ones.class_evidence)
+    cdef double[:, ::1] b = class_probabilities(others.class_evidence)
+    if a.shape[1] != b.shape[1]:
+        raise ValueError("the objects differ in their number of classes")
+    cdef const double[:, :] own = ones.heights, theirs = others.heights
+    result = np.empty((a.shape[0], b.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef double ratio, by_class
+    cdef int i, j
+    for i in range(a.shape[0]):
+        for j in range(b.shape[0]):
+            by_class = fmax(dot(&a[i, 0], &b[j, 0], a.shape[1]), odd_class)
+            ratio = own[i, 1] * theirs[j, 0] - theirs[j, 1] * own[i, 0]
+            ratio /= fmax(own[i, 0] * theirs[j, 0], 1) * height_sigma
+            out[i, j] = log(by_class * fmax(exp(-0.5 * ratio * ratio), odd_height))
+    return result

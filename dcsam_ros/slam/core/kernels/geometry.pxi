@@ -8,7 +8,7 @@ cdef inline double dot(const double *a, const double *b, int size) noexcept:
     return total
 
 
-cdef double gaussian(
+cdef double log_density(
     const double *residual, const double *spread, double *precision, double *distance
 ) noexcept:
     """Return the log density in 3D, and fill in the inverse and the Mahalanobis distance."""
@@ -188,3 +188,33 @@ def widest_sigma(covariances):
         variance = largest_eigenvalue(padded)
         sigmas[row] = 0 if variance < 0 else sqrt(variance)
     return result.reshape(covariances.shape[:covariances.ndim - 2])[()]
+
+
+def fused_points(
+    const double[:, :, :] poses, const double[:, ::1] points, const double[:, :, ::1] covariances
+):
+    results = np.empty(3), np.empty((3, 3))
+    cdef double[::1] mean = results[0]
+    cdef double[:, ::1] covariance = results[1]
+    cdef double total[9]
+    cdef double weighted[3]
+    cdef double point[3]
+    cdef double spread[9]
+    cdef double information[9]
+    cdef double distance
+    cdef Pose pose
+    cdef int row, i
+    total[:] = [0, 0, 0, 0, 0, 0, 0, 0, 0]
+    weighted[:] = [0, 0, 0]
+    for row in range(points.shape[0]):
+        pose = as_pose(poses[row])
+        for i in range(3):
+            point[i] = pose.position[i] + dot(pose.rotation + 3 * i, &points[row, 0], 3)
+        transform(pose.rotation, &covariances[row, 0, 0], spread, 3, 3)
+        log_density(point, spread, information, &distance)
+        for i in range(9):
+            total[i] += information[i]
+            weighted[i // 3] += information[i] * point[i % 3]
+    log_density(weighted, total, &covariance[0, 0], &distance)
+    multiply(&covariance[0, 0], weighted, &mean[0], 3, 3, 1)
+    return results

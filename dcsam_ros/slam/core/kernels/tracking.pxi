@@ -184,7 +184,7 @@ def compared(
                         cross[j] = dot(&covariance[track, kind, j, 0], h + SHOWN * i, SHOWN)
                     for j in range(3):
                         spread[3 * j + i] = dot(h + SHOWN * j, cross, SHOWN) + noise[column, j, i]
-                densities[near, column, kind] = gaussian(
+                densities[near, column, kind] = log_density(
                     &residual[near, column, kind, 0],
                     spread,
                     &precision[near, column, kind, 0, 0],
