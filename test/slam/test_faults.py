@@ -6,7 +6,7 @@ from dataclasses import replace
 import gtsam
 import numpy as np
 import pytest
-from slam.scenes import feed, play, positions, straight
+from slam.scenes import block, feed, play, positions, straight
 
 from dcsam_ros.io.logs import read_log
 from dcsam_ros.io.params.presets import load_config
@@ -74,6 +74,16 @@ def test_any_exception_in_any_step_is_survived_and_counted(monkeypatch, caplog, 
     assert result.counts["updates undone"] == 1
     assert "ZeroDivisionError: a defect" in caplog.text
     assert_whole(result)
+
+
+def test_rounding_does_not_grow_from_one_recovery_to_the_next(monkeypatch):
+    poses, slam = block(1.6), SemanticSlam()
+    monkeypatch.setattr(Tracker, "observe", lambda *_: 1 / 0)
+    feed(slam, poses, CARS)
+    result = slam.finish()
+    assert result.counts["updates undone"] >= 45
+    np.testing.assert_allclose(np.linalg.det(result.map.keyframes), 1, atol=1e-12)
+    np.testing.assert_allclose(result.trajectory, poses, atol=0.02)
 
 
 @pytest.mark.parametrize("time_offset", [0.0, -0.25])

@@ -24,6 +24,14 @@ def inverse(a_T_b: Transform) -> Transform:
     return b_T_a
 
 
+def rigid(a_T_b: Transform) -> Transform:
+    """With the rounding taken out of the rotations. Each use of `inverse` may triple that."""
+    left, _, right = np.linalg.svd(a_T_b[..., :3, :3])
+    exact = a_T_b.copy()
+    exact[..., :3, :3] = left @ right
+    return exact
+
+
 def apply(a_T_b: Transform, points: Array) -> Array:
     """Express points of frame b in frame a."""
     return np.dot(points, a_T_b[:3, :3].T) + a_T_b[:3, 3]

@@ -16,7 +16,8 @@ WRONG_SCALE, WRONG_HEIGHT = (0.2, 0.05), (0.1, 0.25)
 class ScaleEvidence(NamedTuple):
     error: float  # share by which the odometry's distances should be longer
     sigma: float
-    prior_sigma: float  # of the odometry's scale, which is wider if it has turned out to be wrong
+    prior_sigma: float  # of the odometry's scale, which is wider the likelier that is wrong
+    is_wrong: bool
 
 
 class ScaleFromHeights:
@@ -34,12 +35,14 @@ class ScaleFromHeights:
         error = float(np.clip(self._errors, *limits).mean())
         sigma = math.hypot(PLACE_SIGMA, USUAL_SPREAD / math.sqrt(len(self._errors)))
 
-        def likelihood(cause: tuple[float, float]) -> float:
-            spread = math.hypot(cause[1], sigma)
-            return math.log(cause[0] / spread) - (error / spread) ** 2 / 2
-
         sound = 1 - WRONG_SCALE[0] - WRONG_HEIGHT[0], scale_sigma
-        cause = max(sound, WRONG_SCALE, WRONG_HEIGHT, key=likelihood)
-        if cause is WRONG_HEIGHT:
+        priors, sigmas = np.transpose([sound, WRONG_SCALE, WRONG_HEIGHT])
+        variances = sigmas**2 + sigma**2
+        odds = np.log(priors) - (np.log(variances) + error**2 / variances) / 2
+        if odds.argmax() == 2:
             return None
-        return ScaleEvidence(math.expm1(error), sigma, max(cause[1], scale_sigma))
+        # The one prior that moves the scale as far as the two do, each by its probability.
+        gain = np.average(1 - sigma**2 / variances[:2], weights=np.exp(odds[:2] - odds.max()))
+        prior_sigma = max(sigma * math.sqrt(gain / (1 - gain)), scale_sigma)
+        is_wrong = bool(odds[1] > odds[0] and sigmas[1] > scale_sigma)
+        return ScaleEvidence(math.expm1(error), sigma, prior_sigma, is_wrong)

@@ -11,7 +11,7 @@ from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.datum import Datum
 from dcsam_ros.slam.core.estimate import Estimate
-from dcsam_ros.slam.core.geometry import inverse
+from dcsam_ros.slam.core.geometry import inverse, rigid
 from dcsam_ros.slam.core.keys import BIAS_SIZE, bias_key, pose_key, tilt_key
 from dcsam_ros.slam.core.scales import Scales
 from dcsam_ros.slam.factors.gnss import GnssMeasurement, loose_anchor
@@ -71,7 +71,9 @@ class PoseGraph:
         self._hold_scale = not self.fixed
         self._priors: list[gtsam.NonlinearFactor] = []
 
-        world_T_body = start.world_T_odom @ sample.odom_T_body if start else sample.odom_T_body
+        world_T_body = sample.odom_T_body
+        if start:
+            world_T_body = rigid(start.world_T_odom @ world_T_body)
         self.initial[pose_key(first)] = gtsam.Pose3(world_T_body)
         self.ground = GroundPlane(calibration.up_axis, self.newest, world_T_body)
         self._world_T_anchor = base["keyframes"]["world_T_body"][0] if first else world_T_body
@@ -195,7 +197,7 @@ class PoseGraph:
 
     def _restore(self, start: SessionStart, world_T_body: Transform) -> None:
         """Take over the earlier sessions. A fixed map needs only a frame to lie in."""
-        saved, poses = start.map, start.map["keyframes"]["world_T_body"]
+        saved, poses = start.map, rigid(start.map["keyframes"]["world_T_body"])
         self._priors.append(pose_prior(0, poses[0]))
         for index, pose in enumerate(poses[:1] if start.fixed else poses):
             self.initial[pose_key(index)] = gtsam.Pose3(pose)
