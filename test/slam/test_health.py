@@ -260,9 +260,14 @@ def test_a_run_that_cannot_be_checked_or_lost_an_update_is_not_good(positions, m
     assert "1 map updates failed" in message(judged(positions), "updates_undone")
 
 
-@pytest.mark.parametrize(("accepted", "is_found"), [(2, True), (3, False)])
-def test_closures_that_are_mostly_rejected_are_named(positions, monkeypatch, accepted, is_found):
-    closures = [LoopClosure(1, 0, 4, 0.5, n < accepted) for n in range(accepted + 3)]
+@pytest.mark.parametrize(
+    ("accepted", "landmarks", "is_found"),
+    [("yynnn", 4, True), ("yyynnn", 4, False), ("yyn", 8, True), ("yny", 8, False)],
+)
+def test_closures_are_named_if_most_were_rejected_or_a_strong_last_one(
+    positions, monkeypatch, accepted, landmarks, is_found
+):
+    closures = [LoopClosure(1, 0, landmarks, 0.5, answer == "y") for answer in accepted]
     monkeypatch.setattr(TrackingMapper, "closures", lambda _: closures)
     findings = play(SemanticSlam(), positions).health.findings
     assert ("closures_rejected" in [finding.code for finding in findings]) == is_found

@@ -7,6 +7,7 @@ import pytest
 from slam.scenes import play
 
 from benchmarks import scoring
+from dcsam_ros.io.files.trajectories import read_poses
 from dcsam_ros.io.logs import read_log
 from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.io.report.outputs import write_outputs
@@ -32,6 +33,21 @@ def test_kitti_00_beats_the_paper_even_if_the_odometry_restarts(score):
     figures = score("kitti-00", change=restart)
     assert figures["ate_m"] < 2.0
     assert figures["ate_deg"] < figures["odometry_deg"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes", [{"objects.max_range": 48.0}, {"odometry.rotation_sigma": [0.0006] * 3}]
+)
+def test_a_last_loop_that_is_70_m_off_is_closed(real, changes):
+    folder, (_, odometry) = (
+        real("logs/kitti-00"),
+        read_poses(real("odometries/kitti-00-lowres-a.txt")),
+    )
+    slam = SemanticSlam(load_config("kitti").updated(changes))
+    result = play(slam, replace(read_log(folder), odometry=odometry))
+    truth = scoring.read_poses(folder / "truth/poses.txt")
+    assert scoring.trajectory_error(result.trajectory, truth)[0] < 5.5  # 16 m if it stays open
 
 
 def test_kitti_05_with_simulated_detections(score):

@@ -70,12 +70,12 @@ def recent_objects(estimate: MapEstimate, metres: float, most: int) -> Iterator[
 
 
 def recent_constellation(
-    taken: Set[MapObject], estimate: MapEstimate, config: ClosureConfig
+    size: int, taken: Set[MapObject], estimate: MapEstimate, config: ClosureConfig
 ) -> list[MapObject]:
     """The latest objects that no earlier pass is known to have seen."""
-    recent = recent_objects(estimate, config.pattern_length, 2 * config.pattern_size)
+    recent = recent_objects(estimate, config.pattern_length, 2 * size)
     new = (obj for obj in recent if obj not in taken and not is_revisit(obj, obj, config))
-    return list(islice(filter(estimate.objects.in_window, new), config.pattern_size))
+    return list(islice(filter(estimate.objects.in_window, new), size))
 
 
 def earlier_objects(

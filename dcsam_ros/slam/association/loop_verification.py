@@ -24,6 +24,8 @@ class LoopCandidate:
     switch: Discrete
     keyframe: Keyframe
     old_keyframe: Keyframe
+    #: Multiplies the odds against the matches' misfit, which a large correction leaves.
+    strength: float
     odds: float = 0.0  # log odds from the constellation and from the objects seen since
     prior: DiscreteFactor = field(init=False)
     #: For each pair, the factor that ties these tracks of the new object to the old one.
@@ -33,7 +35,7 @@ class LoopCandidate:
 
     def weigh(self, evidence: float) -> None:
         self.odds += evidence
-        self.prior = DiscreteFactor.from_costs([self.switch], [0.0, self.odds])
+        self.prior = DiscreteFactor.from_costs([self.switch], [0.0, self.strength * self.odds])
 
 
 class LoopVerifier:
@@ -75,14 +77,15 @@ class LoopVerifier:
         if 2 * failed > len(match.pairs):
             return False
         switch = Discrete(f"closure {len(self.decided) + len(self.candidates)}", 2)
-        new, old = match.pairs[0]
-        self.candidates.append(
-            candidate := LoopCandidate(switch, new.last_seen, old.tracks[0].last_seen)
-        )
+        (new, old), sure = match.pairs[0], self._objects.config.closure.confirm_odds
+        strength = max(match.margin / sure, 1.0) if sure else 1.0
+        candidate = LoopCandidate(switch, new.last_seen, old.tracks[0].last_seen, strength)
+        self.candidates.append(candidate)
         for pair in match.pairs:
             self._tie(candidate, pair)
-        candidate.weigh(min(match.margin, self._objects.config.closure.confirm_odds / 2))
-        if self._objects.config.closure.confirm_odds == 0:
+        # However strong the pattern, it is for the objects that follow to confirm or reject it.
+        candidate.weigh(min(match.margin, sure / 2))
+        if not sure:
             ends = candidate.keyframe.index, candidate.old_keyframe.index
             self._decide(candidate, LoopClosure(*ends, len(match.pairs), 1.0, True))
         return True

@@ -21,6 +21,7 @@ MAX_MISSED, HOPELESS_MISSED = 0.4, 0.8
 MAX_COPIES = 1.4
 MAX_TWINS = 1 / 3
 MAX_OPEN_LOOPS = 0.15
+STRONG_CLOSURE = 2  # times `closure.min_matches`
 # Sound runs reach these too, so they only make a run suspect: missed revisits, the share of its
 # range that one sighting in ten misses by, and landmarks that were only glimpsed.
 SUSPECT_MISSED, SUSPECT_MISS, SUSPECT_GLIMPSED = 0.25, 0.18, 0.35
@@ -60,13 +61,7 @@ def check_map(
         yield Finding("unused_detections", text)
     yield from _large_innovations(innovations)
     yield from _duplicates(observed, world, final)
-    rejected = sum(not closure.accepted for closure in world.closures)
-    if rejected > max(len(world.closures) / 2, 2):
-        text = (
-            f"{rejected} of {len(world.closures)} loop closures were rejected. Check whether the "
-            "odometry slips, and whether objects have moved or stand in a repeating pattern."
-        )
-        yield Finding("closures_rejected", text)
+    yield from _rejected_closures(world, config, final)
 
 
 def is_suspect(observed: Observations, innovations: Innovations, world: SemanticMap) -> bool:
@@ -117,6 +112,25 @@ def _large_innovations(innovations: Innovations) -> Iterator[Finding]:
             "objects.heights."
         )
         yield Finding("large_innovations", text)
+
+
+def _rejected_closures(world: SemanticMap, config: Config, final: bool) -> Iterator[Finding]:
+    closures = [closure for closure in world.closures if closure.keyframe >= world.first]
+    rejected = sum(not closure.accepted for closure in closures)
+    advice = (
+        "Check whether the odometry slips, and whether objects have moved or stand in a repeating "
+        "pattern."
+    )
+    if rejected > max(len(closures) / 2, 2):
+        text = f"{rejected} of {len(closures)} loop closures were rejected. {advice}"
+        yield Finding("closures_rejected", text)
+    elif final and rejected and not (last := closures[-1]).accepted:
+        if last.landmarks >= STRONG_CLOSURE * config.closure.min_matches:
+            text = (
+                f"The last loop closure matched {last.landmarks} landmarks, but was rejected, so "
+                f"that loop may be open. {advice}"
+            )
+            yield Finding("closures_rejected", text)
 
 
 def _duplicates(observed: Observations, world: SemanticMap, final: bool) -> Iterator[Finding]:

@@ -205,15 +205,14 @@ class TrackingMapper(Mapper):
         self.backend.solve()
 
     def _close_loop(self, last_chance: bool = False) -> None:
-        taken = self._loops.duplicates()
-        constellation = loop_detection.recent_constellation(
-            taken, self.estimate, self.config.closure
-        )
-        if len(constellation) < self.config.closure.min_matches:
+        taken, rule = self._loops.duplicates(), self.config.closure
+        size = rule.pattern_size
+        constellation = loop_detection.recent_constellation(size, taken, self.estimate, rule)
+        if len(constellation) < rule.min_matches:
             return
         match = self._match_in_gate(constellation, taken)
         # A few objects fit somewhere in a wide gate by chance, so a whole pattern overrules them.
-        is_weak = match is None or match.margin < self.config.closure.confirm_odds
+        is_weak = match is None or match.margin < rule.confirm_odds
         if is_weak and not self._loops.candidates:
             match = self._match_beyond_gate(constellation, last_chance or bool(match)) or match
         if match and self._loops.propose(match):
@@ -246,6 +245,9 @@ class TrackingMapper(Mapper):
         if len(set(constellation) - self._searched_widely) < (1 if now else rule.min_matches):
             return None
         self._searched_widely, estimate = set(constellation), self.estimate
+        # With no help from the odometry, it takes more objects to tell one place from its rivals.
+        size = 2 * rule.pattern_size
+        constellation = loop_detection.recent_constellation(size, set(), estimate, rule)
         if len(constellation) < MIN_LOOP_MATCHES * rule.min_matches:
             return None
         earlier = loop_detection.earlier_objects(
