@@ -36,13 +36,16 @@ class ScaleFromHeights:
         sigma = math.hypot(PLACE_SIGMA, USUAL_SPREAD / math.sqrt(len(self._errors)))
 
         sound = 1 - WRONG_SCALE[0] - WRONG_HEIGHT[0], scale_sigma
-        priors, sigmas = np.transpose([sound, WRONG_SCALE, WRONG_HEIGHT])
+        causes = sound, WRONG_SCALE, WRONG_HEIGHT
+        priors, sigmas = np.transpose(causes)
         variances = sigmas**2 + sigma**2
         odds = np.log(priors) - (np.log(variances) + error**2 / variances) / 2
-        if odds.argmax() == 2:
+        cause = causes[odds.argmax()]
+        if cause is WRONG_HEIGHT:
             return None
-        # The one prior that moves the scale as far as the two do, each by its probability.
+        if cause is WRONG_SCALE and cause[1] > scale_sigma:
+            return ScaleEvidence(math.expm1(error), sigma, cause[1], is_wrong=True)
+        # It may be wrong even so. This prior moves it as far as the two would, each by its odds.
         gain = np.average(1 - sigma**2 / variances[:2], weights=np.exp(odds[:2] - odds.max()))
         prior_sigma = max(sigma * math.sqrt(gain / (1 - gain)), scale_sigma)
-        is_wrong = bool(odds[1] > odds[0] and sigmas[1] > scale_sigma)
-        return ScaleEvidence(math.expm1(error), sigma, prior_sigma, is_wrong)
+        return ScaleEvidence(math.expm1(error), sigma, prior_sigma, is_wrong=False)
