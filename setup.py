@@ -14,7 +14,7 @@ def shared(folder: str, pattern: str) -> tuple[str, list[str]]:
 KERNELS = Extension(
     f"{NAME}.slam.core._kernels",
     [f"{NAME}/slam/core/_kernels.pyx"],
-    extra_compile_args=["-O2", "-g0"],
+    extra_compile_args=["-O3", "-g0"],
     optional=True,
 )
 COMPILED = {"ext_modules": [KERNELS], "options": {"build_ext": {"cython_c_in_temp": True}}}

@@ -9,7 +9,7 @@ from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import CalibrationConfig, OdometryConfig
 from dcsam_ros.slam.core.geometry import inverse
 from dcsam_ros.slam.factors.odometry import step_covariance
-from dcsam_ros.slam.frontend.calibrator import calibrated_step
+from dcsam_ros.slam.frontend.calibrator import dead_reckoned
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 
 
@@ -30,8 +30,9 @@ class Correction:
         """Return `world_T_body` and its covariance: rotation first, in the body frame."""
         step = gtsam.Pose3(inverse(self._odom_T_keyframe) @ odom_T_body)
         if self._calibration:
-            step = calibrated_step(step, self._calibration)
-            odom_T_body = self._odom_T_keyframe @ step.matrix()
+            twist = gtsam.Pose3.Logmap(step)
+            odom_T_body = dead_reckoned(self._odom_T_keyframe, twist, self._calibration, 0.0)
+            step = gtsam.Pose3(inverse(self._odom_T_keyframe) @ odom_T_body)
         adjoint = step.inverse().AdjointMap()
         covariance = adjoint @ self._covariance @ adjoint.T + step_covariance(step, self._config)
         return self.world_T_odom @ odom_T_body, covariance

@@ -2,8 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -155,8 +154,9 @@ class Estimator:
         if self._tuner:
             self._tuner.finish()
             self._run = self._tuner.run
-        with self._recording() as run:
-            run.finish()
+        run, updates = self._run, len(self._run.update_seconds)
+        run.finish()
+        self._record(updates)
         self._publish()
         world = run.output.map()
         stamps, trajectory = run.output.trajectory(world, run.config.calibration.time_offset)
@@ -177,23 +177,21 @@ class Estimator:
 
     def _process(self, flush: bool = False) -> None:
         for sample, reading in self._inputs.ready(flush):
-            updates = len(self.update_seconds)
+            updates = len(self._run.update_seconds)
             if self._tuner:
                 self._tuner.record(sample, reading)
-            with self._recording() as run:
-                run.take(sample, reading)
-            if len(self.update_seconds) > updates:
+            self._run.take(sample, reading)
+            self._record(updates)
+            if len(self._run.update_seconds) > updates:
                 started = time.perf_counter()
                 self._publish()
                 self._tune()
                 self._collections.note_update(self._run.session)
                 self.update_seconds[-1] += time.perf_counter() - started
 
-    @contextmanager
-    def _recording(self) -> Iterator[Run]:
-        """Keep the live poses and times of a run, which a repeated one must not rewrite."""
-        run, updates = self._run, len(self._run.update_seconds)
-        yield run
+    def _record(self, updates: int) -> None:
+        """Keep the live poses and the times after so many updates, which no repeat may rewrite."""
+        run = self._run
         self._online += run.online[len(self._online) :]
         self.update_seconds += run.update_seconds[updates:]
         self._update_stamps += run.update_stamps[updates:]

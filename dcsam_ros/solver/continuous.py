@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import islice
+from itertools import accumulate, islice
 
 import gtsam
 import numpy as np
@@ -118,8 +118,8 @@ class ContinuousGraph:
 
     def exchange(self, swaps: Swaps) -> bool:
         """Swap factors and take a Gauss-Newton step. Return whether the step was long."""
-        graph, outgoing, change = gtsam.NonlinearFactorGraph(), [], Counter[int]()
-        incoming = {}
+        graph, outgoing, incoming = gtsam.NonlinearFactorGraph(), [], {}
+        gained, lost = list[int](), list[int]()
         for owner, factors in swaps.items():
             before, slots = self._slots.get(owner, ((), []))
             if before == factors:
@@ -127,12 +127,14 @@ class ContinuousGraph:
             self._slots.pop(owner, None)
             outgoing += slots
             for factor in before:
-                change.subtract(factor.keys())
+                lost += factor.keys()
             for factor in factors:
-                change.update(factor.keys())
+                gained += factor.keys()
                 graph.push_back(factor)
             if factors:
                 incoming[owner] = factors
+        change = Counter(gained)
+        change.subtract(lost)
         if not change:
             return False
         entering = [key for key in change if key not in self._uses]
@@ -255,10 +257,10 @@ class ContinuousGraph:
     def _in_thresholds(self, keys: list[int], steps: gtsam.VectorValues) -> Array:
         """Return each variable's longest coordinate, as a multiple of its threshold."""
         limits = [self._limits[key] for key in keys]
-        sizes = np.fromiter(map(len, limits), int, len(keys))
+        starts = list(accumulate(map(len, limits), initial=0))[:-1]
         ratios = np.abs(steps.vector(keys)) / np.concatenate(limits)
-        longest: Array = np.maximum.reduceat(ratios, np.cumsum(sizes) - sizes)
-        if not np.isfinite(longest).all():
+        longest: Array = np.maximum.reduceat(ratios, starts)
+        if not math.isfinite(longest.max()):
             culprit = keys[int(np.isfinite(longest).argmin())]
             raise SolverError(f"the step of variable {names([culprit])} is NaN or infinite")
         return longest

@@ -107,7 +107,7 @@ class Component:
 
     @property
     def keys(self) -> list[int]:
-        return list(dict.fromkeys(key for f in self.factors for key in f.keys()))  # noqa: SIM118
+        return list({key: None for f in self.factors for key in f.keys()})  # noqa: SIM118
 
     def cost(self, values: gtsam.Values) -> float:
         total = self.constant
@@ -147,7 +147,7 @@ class HybridFactor:
                 )
             level = [item for row in level for item in row]
         self.components = tuple(c if isinstance(c, Component) else Component(c) for c in level)
-        self.keys = tuple(dict.fromkeys(key for c in self.components for key in c.keys))
+        self.keys = tuple({key: None for c in self.components for key in c.keys})
 
     def index(self, modes: Mapping[Discrete, int]) -> int:
         """Return the place in `components` of the one that holds in these modes."""

@@ -160,7 +160,7 @@ class Solver:
         self, given: list[AnyFactor], leaving: list[AnyFactor], values: gtsam.Values
     ) -> Change:
         """Catch the common mistakes while that still needs no rebuilding."""
-        if any(factor not in self for factor in leaving):
+        if not all(factor in self._factors or factor in self._converted for factor in leaving):
             raise SolverError("a factor to remove is not in the problem")
         if any(factor in self for factor in set(given).difference(leaving)):
             raise SolverError("a factor to add is in the problem already")

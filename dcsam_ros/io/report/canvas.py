@@ -70,6 +70,10 @@ class Canvas:
         if pen.stroke:
             self._stroke(np.concatenate([corners, corners[:2]]), pen)
 
+    def clear(self, low: tuple[float, float], high: tuple[float, float]) -> None:
+        left, bottom, right, top = self._pixels(np.array([low, high]))
+        self._image.paste("white", (left, top, right, bottom))
+
     def text(
         self, at: Array, text: str, size: float, anchor: str = "mm", ink: Colour = BLACK
     ) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcsam_ros.arrays import Array
-from dcsam_ros.io.report.canvas import BLACK, INCH, WHITE, Canvas, Pen, colour, text_width
+from dcsam_ros.io.report.canvas import BLACK, INCH, Canvas, Pen, colour, text_width
 
 _LEFT, _RIGHT, _TOP, _BELOW = 70.0, 15.0, 14.0, 47.0  # margins, in points
 _SPARE = 0.05  # share of the data's extent, on each side
@@ -65,9 +65,10 @@ class Chart:
         """Clear the margins, and draw the axes with these names and the legend."""
         canvas, (left, low), (right, high) = self.canvas, *self.frame
         width, height = self._size
-        margins = (0, 0, left, height), (right, 0, width, height)
-        for x1, y1, x2, y2 in (*margins, (0, 0, width, low), (0, high, width, height)):
-            canvas.polygon(np.array([(x1, y1), (x2, y1), (x2, y2), (x1, y2)]), Pen(fill=WHITE))
+        canvas.clear((0, 0), (left, height))
+        canvas.clear((right, 0), (width, height))
+        canvas.clear((0, 0), (width, low))
+        canvas.clear((0, high), (width, height))
         canvas.line(np.array([(left, high), (left, low), (right, low)]), _AXIS)
         for axis, outward, anchor in (0, np.array([0, -_TICK]), "mt"), (1, np.r_[-_TICK, 0], "rm"):
             for label, (foot, _) in self._ticks(axis):

@@ -10,7 +10,6 @@ from libc.math cimport (
 from libc.string cimport memcpy
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 cdef enum:  # as in filter_steps.py
     STATIC = 0
@@ -26,10 +25,12 @@ cdef enum:  # as in filter_steps.py
     SIZE = 16
     UNMATCHED = -1
 
-cdef double MIN_STRETCH = 0.05, GATE = 16.27, MIN_SIGMA = 1e-4
+cdef double MIN_STRETCH = 0.05, GATE = 16.27, MIN_SIGMA = 1e-4, AT_REST = 1e-9
 
 include "kernels/geometry.pxi"
+include "kernels/assignment.pxi"
 include "kernels/odometry.pxi"
+include "kernels/calibration.pxi"
 include "kernels/sightings.pxi"
 include "kernels/tracking.pxi"
 include "kernels/association.pxi"

@@ -68,6 +68,12 @@ def tangent_between(start: Transform, end: Transform) -> Array:
 
 
 @compiled
+def interpolated(start: Transform, end: Transform, fraction: float) -> Transform:
+    """The pose after this share of a steady motion from one to another."""
+    return gtsam.Pose3(start).slerp(fraction, gtsam.Pose3(end)).matrix()
+
+
+@compiled
 def nearest_rigid(matrix: Array, tolerance: float) -> Transform | None:
     """None if an entry of the rotation would have to change by more than the tolerance."""
     rigid = np.eye(4)

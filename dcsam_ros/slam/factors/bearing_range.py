@@ -13,7 +13,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import SightingConfig
-from dcsam_ros.slam.core.geometry import MIN_RANGE
+from dcsam_ros.slam.core.geometry import IDENTITY, MIN_RANGE
 from dcsam_ros.slam.core.keys import landmark_key, pose_key, track_key
 from dcsam_ros.slam.factors.null_hypothesis import RobustFactor, with_null
 
@@ -44,10 +44,10 @@ class Measurement:
     def bearing_range(self) -> tuple[gtsam.Unit3, float, Array]:
         """Bearing, range, and the sigmas of both bearing axes and of the range."""
         distance = self.distance
-        ray = self.point / distance if distance > MIN_RANGE else np.array([1.0, 0.0, 0.0])
-        along = ray @ self.covariance @ ray
+        ray = self.point / distance if distance > MIN_RANGE else IDENTITY[0]
+        along = float(ray.dot(self.covariance).dot(ray))
         # GTSAM's tangent basis turns with the estimate, so both bearing axes get one sigma.
-        across = (self.covariance.trace() - along) / 2 / distance**2
+        across = (sum(self.covariance.diagonal().tolist()) - along) / 2 / distance**2
         return gtsam.Unit3(ray), distance, np.sqrt([across, across, along])
 
     def factor(self, track: int, config: SightingConfig) -> RobustFactor:

@@ -9,9 +9,10 @@ from typing import TypeAlias
 import gtsam
 import numpy as np
 
-from dcsam_ros.arrays import Array
+from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.config import CalibrationConfig, Config
-from dcsam_ros.slam.core.geometry import sizes
+from dcsam_ros.slam.core.compiled import compiled
+from dcsam_ros.slam.core.geometry import rotated, sizes, tangent_between
 from dcsam_ros.slam.core.gnss_fix import GnssFix
 from dcsam_ros.slam.factors.odometry import free_axes
 from dcsam_ros.slam.factors.pose_measurement import PoseMeasurement
@@ -34,7 +35,7 @@ class Calibrator:
         #: False for as long as all input has passed unchanged.
         self.is_active = False
         self._output = InputSynchronizer[Content](0.0, counts)
-        self._last: tuple[float, gtsam.Pose3, gtsam.Pose3] | None = None  # stamp, raw, calibrated
+        self._last: tuple[float, Transform, Transform] | None = None  # stamp, raw, calibrated
         self._reading_stamp = -math.inf
         self._jitter = _Jitter()
         self.configure(config)
@@ -48,7 +49,7 @@ class Calibrator:
             self._config = replace(
                 self._config, drift=tuple(drift.tolist()), zero_offset=tuple(offset.tolist())
             )
-        self._mounting = gtsam.Rot3.Expmap(np.array(self._config.mounting)).matrix()
+        self._mounting = gtsam.Rot3.Expmap(np.array(self._config.mounting)).matrix().copy()
         self.is_active |= self._config != CalibrationConfig() or bool(self._jitter.shares.any())
 
     def apply(self, sample: OdometrySample, reading: Reading[Content] | None) -> Iterable[Input]:
@@ -70,34 +71,44 @@ class Calibrator:
         return self._output.ready(flush=True)
 
     def _odometry(self, sample: OdometrySample) -> OdometrySample:
-        pose = raw = gtsam.Pose3(sample.odom_T_body)
+        pose = raw = sample.odom_T_body
         if self._last:
             stamp, last_raw, last_pose = self._last
-            step = calibrated_step(last_raw.between(raw), self._config, sample.stamp - stamp)
-            pose = last_pose.compose(step)
+            twist = tangent_between(last_raw, raw)
+            pose = dead_reckoned(last_pose, twist, self._config, sample.stamp - stamp)
         self._last = sample.stamp, raw, pose
         covariance = sample.cumulative_covariance + self._jitter.covariance(sample.stamp, raw)
-        return OdometrySample(sample.stamp, pose.matrix(), covariance, after_gap=sample.after_gap)
+        return OdometrySample(sample.stamp, pose, covariance, after_gap=sample.after_gap)
 
     def _sightings(self, sightings: Sightings) -> Sightings:
         if not sightings:
             return sightings
-        config, mounting, rays = self._config, self._mounting, sightings.points - sightings.origin
-        cosines = rays @ config.view_axis / np.sqrt((rays * rays).sum(axis=1))
-        factors = config.range_scale * (1 + config.range_distortion * (1 - cosines))
-        points = sightings.origin + factors[:, None] * rays @ mounting.T
-        return sightings.turned(mounting, points)
+        points, covariances, axes = calibrated_geometry(sightings, self._config, self._mounting)
+        return sightings.placed(points, covariances, sightings.origin, axes)
 
 
-def calibrated_step(
-    step: gtsam.Pose3, config: CalibrationConfig, seconds: float = 0.0
-) -> gtsam.Pose3:
-    twist = gtsam.Pose3.Logmap(step)
-    twist[:3] = config.turn_gain * twist[:3] + np.multiply(config.drift, sizes(twist)[1])
-    twist[3:] *= config.scale
-    if any(config.zero_offset) and abs(twist).max() > AT_REST:
+@compiled
+def calibrated_geometry(
+    sightings: Sightings, config: CalibrationConfig, mounting: Array
+) -> tuple[Array, Array, Array]:
+    """Their points and covariances, and the sensor's axes."""
+    rays = sightings.points - sightings.origin
+    cosines = rays @ config.view_axis / np.linalg.norm(rays, axis=1)
+    factors = config.range_scale * (1 + config.range_distortion * (1 - cosines))
+    points = sightings.origin + factors[:, None] * rays @ mounting.T
+    return points, rotated(mounting, sightings.covariances), mounting @ sightings.axes
+
+
+@compiled
+def dead_reckoned(
+    pose: Transform, raw_twist: Array, config: CalibrationConfig, seconds: float
+) -> Transform:
+    """The pose after a step of the odometry, once that is calibrated."""
+    turn = config.turn_gain * raw_twist[:3] + np.multiply(config.drift, sizes(raw_twist)[1])
+    twist = np.concatenate([turn, config.scale * raw_twist[3:]])
+    if abs(twist).max() > AT_REST:
         twist += np.multiply(config.zero_offset, seconds)
-    return gtsam.Pose3.Expmap(twist)
+    return pose @ gtsam.Pose3.Expmap(twist).matrix()
 
 
 class _Jitter:
@@ -106,15 +117,15 @@ class _Jitter:
     def __init__(self) -> None:
         self.shares = np.zeros(6)
         self._total = np.zeros((6, 6))
-        self._mark: tuple[float, gtsam.Pose3] | None = None
+        self._mark: tuple[float, Transform] | None = None
         self._step: tuple[float, Array] | None = None  # seconds and twist
 
-    def covariance(self, stamp: float, pose: gtsam.Pose3) -> Array:
+    def covariance(self, stamp: float, pose: Transform) -> Array:
         """The sum over all steps up to this pose."""
         if self._mark:
             if (seconds := stamp - self._mark[0]) < JITTER_SECONDS:
                 return self._total
-            twist = self._mark[1].logmap(pose)
+            twist = tangent_between(self._mark[1], pose)
             if self._step:
                 expected = self._step[1] * min(seconds / self._step[0], MAX_STRETCH)
                 self._total.flat[::7] += (self.shares * (twist - expected)) ** 2

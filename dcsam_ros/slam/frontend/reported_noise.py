@@ -4,8 +4,7 @@ Most drivers publish a constant that someone once typed, which can be far above 
 """
 
 from collections import deque
-
-import numpy as np
+from statistics import median
 
 from dcsam_ros.arrays import Array
 
@@ -27,6 +26,6 @@ class ReportedNoise:
             self._sizes.append(size)
             self._count += 1
             if self._count < REFRESH or self._count % REFRESH == 0:
-                self._usual = tuple(np.median(self._sizes, axis=0).tolist())
+                self._usual = median(s[0] for s in self._sizes), median(s[1] for s in self._sizes)
         turn, move = self._usual = self._usual or size
         return size[0] > UNUSUAL * turn or size[1] > UNUSUAL * move

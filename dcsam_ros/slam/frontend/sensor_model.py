@@ -70,14 +70,9 @@ class Sightings:
     def moved(self, new_T_old: Transform) -> "Sightings":
         if not self.ids:
             return self
-        return self._placed(*moved_geometry(self, new_T_old))
+        return self.placed(*moved_geometry(self, new_T_old))
 
-    def turned(self, rotation: Array, points: Array) -> "Sightings":
-        """At new places, with their covariances and the sensor's axes rotated."""
-        covariances = rotation @ self.covariances @ rotation.T
-        return self._placed(points, covariances, self.origin, rotation.dot(self.axes))
-
-    def _placed(self, points: Array, covariances: Array, origin: Array, axes: Array) -> "Sightings":
+    def placed(self, points: Array, covariances: Array, origin: Array, axes: Array) -> "Sightings":
         return Sightings(
             self.ids, self.detections, points, covariances, self.attributes, self.heights,
             self.from_box, self.is_cut, origin, axes, self.camera,

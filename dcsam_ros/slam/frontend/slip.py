@@ -18,9 +18,10 @@ def slip_covariance(
     """The noise that the last step would need for these static tracks to be seen again."""
     if min(len(witnesses), len(sightings)) < MIN_WITNESSES:
         return None
-    distances = innovations.distances[..., :SUMMARY].min(axis=-1)
-    if 2 * np.count_nonzero(distances.min(axis=0) < GATE) >= len(sightings):
+    nearest = innovations.distances[..., :SUMMARY].min(axis=(0, 2)).tolist()
+    if 2 * sum(distance < GATE for distance in nearest) >= len(sightings):
         return None
+    distances = innovations.distances[..., :SUMMARY].min(axis=-1)
     own = innovations.rows == np.array(witnesses)[:, None, None]
     if 2 * np.count_nonzero((own & (distances < GATE)).any(axis=(1, 2))) >= len(witnesses):
         return None

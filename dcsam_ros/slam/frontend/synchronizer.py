@@ -7,10 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-import gtsam
-
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.errors import InputError
+from dcsam_ros.slam.core.geometry import interpolated
 
 T = TypeVar("T")
 
@@ -140,9 +139,9 @@ class InputSynchronizer(Generic[T]):
             return None
         before = history[index - 1]
         fraction = (stamp - before.stamp) / (after.stamp - before.stamp)
-        pose = gtsam.Pose3(before.odom_T_body).slerp(fraction, gtsam.Pose3(after.odom_T_body))
+        pose = interpolated(before.odom_T_body, after.odom_T_body, fraction)
         covariance = before.cumulative_covariance + fraction * before.reported_to(after)
-        return OdometrySample(stamp, pose.matrix(), covariance)
+        return OdometrySample(stamp, pose, covariance)
 
     def _drop(self, reading: Reading[T], reason: str = "no odometry at its stamp") -> None:
         self.counts.update([f"dropped: {reason}"] * reading.size)

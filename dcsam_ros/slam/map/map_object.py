@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from operator import attrgetter
 
 import gtsam
 import numpy as np
@@ -105,11 +106,11 @@ class MapObject:
 
     @cached_property
     def first_seen(self) -> Keyframe:
-        return min((track.first_seen for track in self.tracks), key=lambda k: k.index)
+        return min([track.first_seen for track in self.tracks], key=attrgetter("index"))
 
     @cached_property
     def last_seen(self) -> Keyframe:
-        return max((track.last_seen for track in self.tracks), key=lambda k: k.index)
+        return max([track.last_seen for track in self.tracks], key=attrgetter("index"))
 
     @cached_property
     def attributes(self) -> Attributes:

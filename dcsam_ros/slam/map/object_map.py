@@ -64,9 +64,9 @@ class ObjectMap:
 
     def exclusions(self, obj: MapObject) -> set[int]:
         """The objects that this one cannot be: itself, and all that shared a frame with it."""
-        recent = (track.summary.covisible for track in obj.tracks[-COVISIBLE_TRACKS:])
-        others = obj.rejected_tracks.union(*recent)
-        return {self.tracks[id_].owner.id for id_ in others if id_ in self.tracks}
+        recent = [track.summary.covisible for track in obj.tracks[-COVISIBLE_TRACKS:]]
+        others = map(self.tracks.get, obj.rejected_tracks.union(*recent))
+        return {track.owner.id for track in others if track}
 
     def window_factors(self, oldest: int) -> list[Factor]:
         """Those of the active objects, and of their tracks from keyframe `oldest` on."""
@@ -75,7 +75,9 @@ class ObjectMap:
             factors.append(track.association)
             for obj in [track.owner, *track.alternatives] if track.alternatives else ():
                 factors += obj.class_prior
-            factors += [factor for m, factor in track.factors.items() if m.keyframe >= oldest]
+            for measurement, factor in track.factors.items():
+                if measurement.keyframe >= oldest:
+                    factors.append(factor)
         return factors
 
     def all_factors(self) -> list[RobustFactor]:

@@ -91,6 +91,16 @@ cdef inline Pose as_pose(const double[:, :] matrix) noexcept:
     return pose
 
 
+cdef as_matrix(Pose pose):
+    result = np.zeros((4, 4))
+    cdef double[:, ::1] matrix = result
+    cdef int i
+    for i in range(9):
+        matrix[i // 3, i % 3], matrix[i // 3, 3] = pose.rotation[i], pose.position[i // 3]
+    matrix[3, 3] = 1
+    return result
+
+
 cdef Pose between(Pose a, Pose b) noexcept:
     cdef Pose pose
     cdef double back[9]
@@ -141,6 +151,36 @@ cdef void logarithm(Pose pose, double *tangent) noexcept:
         tangent[3 + i] = pose.position[i] - once[i] / 2 + bend * twice[i]
 
 
+cdef Pose advanced(Pose pose, const double *tangent) noexcept:
+    """The pose after a steady motion, by Rodrigues' formula."""
+    cdef double turn[9]
+    cdef double once[9]
+    cdef double twice[9]
+    cdef double angle = sqrt(dot(tangent, tangent, 3))
+    cdef double half = sin(angle / 2) / angle if angle else 0.5
+    cdef double first = 2 * half * cos(angle / 2), second = 2 * half * half
+    cdef double third = (1 - first) / (angle * angle) if angle > 1e-3 else 1.0 / 6
+    cdef int i
+    skew(tangent, turn)
+    multiply(pose.rotation, turn, once, 3, 3, 3)
+    multiply(once, turn, twice, 3, 3, 3)
+    for i in range(9):
+        pose.position[i // 3] += tangent[3 + i % 3] * (
+            pose.rotation[i] + second * once[i] + third * twice[i]
+        )
+        pose.rotation[i] += first * once[i] + second * twice[i]
+    return pose
+
+
+def interpolated(const double[:, :] start, const double[:, :] end, double fraction):
+    cdef double tangent[6]
+    cdef int i
+    logarithm(between(as_pose(start), as_pose(end)), tangent)
+    for i in range(6):
+        tangent[i] *= fraction
+    return as_matrix(advanced(as_pose(start), tangent))
+
+
 def tangent_between(const double[:, :] start, const double[:, :] end):
     result = np.empty(6)
     cdef double[::1] tangent = result
@@ -153,7 +193,7 @@ def nearest_rigid(const double[:, :] matrix, double tolerance):
     cdef double *r = pose.rotation
     cdef double cofactors[9]
     cdef double determinant
-    cdef int i, j
+    cdef int i
     for _ in range(4):  # Newton's iteration for the polar factor squares its error each time
         for i in range(3):
             cross(r + 3 * ((i + 1) % 3), r + 3 * ((i + 2) % 3), cofactors + 3 * i)
@@ -162,16 +202,10 @@ def nearest_rigid(const double[:, :] matrix, double tolerance):
             r[i] = (r[i] + cofactors[i] / determinant) / 2
     if not fabs(determinant - 1) < 1e-6:
         return None
-    result = np.zeros((4, 4))
-    cdef double[:, ::1] rigid = result
-    for i in range(3):
-        for j in range(3):
-            rigid[i, j] = r[3 * i + j]
-            if not fabs(rigid[i, j] - matrix[i, j]) <= tolerance:
-                return None
-        rigid[i, 3] = matrix[i, 3]
-    rigid[3, 3] = 1
-    return result
+    for i in range(9):
+        if not fabs(r[i] - matrix[i // 3, i % 3]) <= tolerance:
+            return None
+    return as_matrix(pose)
 
 
 def widest_sigma(covariances):

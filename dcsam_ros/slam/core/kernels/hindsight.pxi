@@ -75,10 +75,6 @@ def corrected_poses(
     cdef const double[:, :, ::1] gain = sighted.gain, after = sighted.covariance
     cdef double residual[3]
     cdef double tangent[6]
-    cdef double turn[9]
-    cdef double once[9]
-    cdef double twice[9]
-    cdef double angle, sinc
     cdef Pose pose
     cdef int row, i, j
     for row in range(rows.shape[0]):
@@ -88,17 +84,13 @@ def corrected_poses(
         for i in range(3):
             residual[i] = targets[row, i] - points[rows[row], i]
         multiply(&gain[rows[row], 0, 0], residual, tangent, 6, 3, 1)
-        pose, angle = as_pose(poses[row]), sqrt(dot(tangent, tangent, 3))
-        sinc = sin(angle / 2) / angle if angle else 0.5
-        skew(tangent, turn)
-        multiply(pose.rotation, turn, once, 3, 3, 3)
-        multiply(once, turn, twice, 3, 3, 3)
+        pose = as_pose(poses[row])
         for i in range(3):
             poses[row, i, 3] += dot(pose.rotation + 3 * i, tangent + 3, 3)
-            for j in range(3):  # Rodrigues' formula
-                poses[row, i, j] += 2 * sinc * (
-                    cos(angle / 2) * once[3 * i + j] + sinc * twice[3 * i + j]
-                )
+        pose = advanced(pose, tangent)
+        for i in range(3):
+            for j in range(3):
+                poses[row, i, j] = pose.rotation[3 * i + j]
     return results
 
 

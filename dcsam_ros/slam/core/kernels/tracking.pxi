@@ -197,8 +197,7 @@ def assigned(innovations, list odds, list evidence, const double[:, :] labels, d
     cdef const Py_ssize_t[:, :] rows = innovations.rows
     cdef const double[:, :, :] distances = innovations.distances, densities = innovations.densities
     cdef const double[:, :] known = np.array(evidence)
-    result = np.zeros((known.shape[0], labels.shape[0]))
-    cdef double[:, ::1] gains = result
+    cdef double[:, ::1] gains = np.zeros((known.shape[0], labels.shape[0]))
     cdef double score, total
     cdef int near, column, track, kind
     for near in range(rows.shape[0]):
@@ -210,9 +209,11 @@ def assigned(innovations, list odds, list evidence, const double[:, :] labels, d
                     total = fmax(total, score) + log1p(exp(-fabs(total - score)))
             total -= penalty * (likeliest(known, track) != likeliest(labels, column))
             gains[track, column] = fmax(total, 0)
-    tracks, columns = linear_sum_assignment(result, True)
+    cdef Py_ssize_t[::1] partners = best_partners(gains)
     matches = []
-    for track, column in zip(tracks.tolist(), columns.tolist()):
+    for track in range(partners.shape[0]):
+        if (column := partners[track]) == UNMATCHED:
+            continue
         for near in range(rows.shape[0]):
             if gains[track, column] > 0 and rows[near, column] == track:
                 score = densities[near, column, STATIC] - densities[near, column, MOVING]
