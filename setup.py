@@ -1,3 +1,4 @@
+import zlib
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -10,10 +11,12 @@ def shared(folder: str, pattern: str) -> tuple[str, list[str]]:
     return f"share/{NAME}/{folder}", sorted(str(path) for path in Path(folder).glob(pattern))
 
 
+SOURCES = sorted(Path(NAME, "slam", "core").rglob("*.p[xy][ix]"))
 # Without Cython or a compiler, numpy does the work of this module.
 KERNELS = Extension(
     f"{NAME}.slam.core._kernels",
     [f"{NAME}/slam/core/_kernels.pyx"],
+    define_macros=[("CHECKSUM", str(zlib.crc32(b"".join(map(Path.read_bytes, SOURCES)))))],
     extra_compile_args=["-O3", "-g0"],
     optional=True,
 )

@@ -4,6 +4,7 @@ import gc
 import sys
 from collections import Counter
 from dataclasses import replace
+from types import SimpleNamespace
 
 import gtsam
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.simulation import Room, Scenario, simulate
 from dcsam_ros.slam import Config, SemanticSlam
-from dcsam_ros.slam.core import garbage
+from dcsam_ros.slam.core import compiled, garbage
 from dcsam_ros.slam.core.compiled import REPLACED
 from dcsam_ros.slam.core.geometry import interpolated, tangent_between
 from dcsam_ros.slam.factors.odometry import odometry_residual
@@ -91,6 +92,12 @@ def test_each_kernel_is_right_for_turns_of_any_size(require):
             found, expected = kernel(*arguments), REPLACED[kernel](*arguments)
             for one, other in zip(found, expected, strict=True):
                 assert one == pytest.approx(other, abs=1e-5)
+
+
+def test_kernels_from_other_sources_are_not_used(monkeypatch, caplog):
+    monkeypatch.setattr(compiled, "import_module", lambda _: SimpleNamespace(BUILT_FROM=1))
+    assert compiled._load() is None
+    assert "out of date" in caplog.text
 
 
 def test_a_long_run_is_kept_from_the_garbage_collector_until_it_is_let_go(monkeypatch):

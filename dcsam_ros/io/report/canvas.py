@@ -79,8 +79,8 @@ class Canvas:
     ) -> None:
         """With a white halo. The `anchor` is Pillow's."""
         x, y = self._pixels(at)
-        halo = {"stroke_width": round(_PIXELS), "stroke_fill": WHITE}
-        self._draw.text((x, y), _one_line(text), ink, _font(size), anchor, **halo)
+        halo, line, font = round(_PIXELS), _one_line(text), _font(size)
+        self._draw.text((x, y), line, ink, font, anchor, stroke_width=halo, stroke_fill=WHITE)
 
     def upward_text(self, middle: Array, text: str, size: float) -> None:
         width, height = round(_PIXELS * text_width(text, size)), round(2 * _PIXELS * size)

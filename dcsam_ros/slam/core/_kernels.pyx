@@ -11,6 +11,11 @@ from libc.string cimport memcpy
 
 import numpy as np
 
+cdef extern from *:
+    const long long CHECKSUM  # of these sources, from setup.py
+
+BUILT_FROM = CHECKSUM
+
 cdef enum:  # as in filter_steps.py
     STATIC = 0
     MOVING = 1
