@@ -24,6 +24,7 @@ COMMANDS = {
     "register": "Find the rigid transform between two point clouds.",
 }
 INTERRUPTED = 130  # as shells report Ctrl-C
+YOUNG_OBJECTS = 10_000  # between searches for garbage; at Python's 700 they find next to none
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,12 +34,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Python's last search for garbage would take 0.2 s, to free what the exit frees anyway.
     atexit.register(gc.freeze)
+    thresholds = gc.get_threshold()
     logger, handler = logging.getLogger("dcsam_ros"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("dcsam: warning: %(message)s"))
     handler.setLevel(logging.WARNING)
     logger.addHandler(handler)
     try:
         args = _parser(arguments[0] if arguments else "").parse_args(arguments)
+        gc.set_threshold(YOUNG_OBJECTS)
         gc.freeze()  # Searches for garbage need not visit the libraries again and again.
         return import_module(f"dcsam_ros.cli.{args.command}").run(args) or 0
     except BrokenPipeError:
@@ -53,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         logger.removeHandler(handler)
         gc.unfreeze()
+        gc.set_threshold(*thresholds)
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:

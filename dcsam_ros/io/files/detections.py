@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -130,6 +131,7 @@ def not_a_frame(frame: float, count: int) -> str:
     return f"frame {frame:.12g} is not one of the odometry's, 0 to {count - 1}"
 
 
+@lru_cache(maxsize=1024)
 def _class_name(cell: str) -> str:
     """A class number that went through an array of floats comes out as 2.0 or 2.00e+00."""
     if not re.fullmatch(r"\d+[.,]\d*(e\+\d\d)?", cell):

@@ -11,7 +11,13 @@ from dcsam_ros.slam.association.joint_compatibility import UNMATCHED, joint_comp
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
-from dcsam_ros.slam.core.geometry import GATE, point_jacobian, transposed, widest_sigma
+from dcsam_ros.slam.core.geometry import (
+    GATE,
+    nearest_first,
+    point_jacobian,
+    transposed,
+    widest_sigma,
+)
 from dcsam_ros.slam.core.marginal import gated_pairs
 from dcsam_ros.slam.map.map_object import MapObject
 from dcsam_ros.slam.map.object_map import ObjectMap
@@ -56,11 +62,18 @@ def match_nearby(
 
     That object is one of the queries, or one of those `around` them that is within `radius`.
     """
-    positions = estimate.positions(queries)
-    nearby = estimate.nearest([obj for obj in around if obj not in queries], positions, radius)
-    objects = queries + nearby[:MAX_CANDIDATES]
-    possible = cdist(positions, estimate.positions(objects)) <= radius
-    possible &= allowed(objects, len(queries), estimate.objects)
+    objects = queries + [obj for obj in around if obj not in queries]
+    places = estimate.positions(objects)
+    gaps = cdist(places[: len(queries)], places)
+    np.fill_diagonal(gaps, np.inf)
+    # Most often no query has a neighbour, and this is the cheapest way to find that out.
+    rows = (gaps <= radius).any(axis=1).nonzero()[0].tolist()
+    if not rows:
+        return [], []
+    nearby = nearest_first(gaps[:, len(queries) :].T, radius)[:MAX_CANDIDATES]
+    columns = rows + [len(queries) + row for row in nearby]
+    objects = [objects[i] for i in columns]
+    possible = (gaps[rows][:, columns] <= radius) & allowed(objects, len(rows), estimate.objects)
 
     # The marginal is the costly part, so ask only for the objects that can still pair.
     if not possible.any():

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from dcsam_ros.arrays import Array, Transform
 from dcsam_ros.slam.core.estimate import Estimate
-from dcsam_ros.slam.core.geometry import point_jacobian, rotated
+from dcsam_ros.slam.core.geometry import nearest_first, point_jacobian, rotated
 from dcsam_ros.slam.core.keys import pose_key, track_key
 from dcsam_ros.slam.core.marginal import Marginal
 from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
@@ -53,7 +53,9 @@ class MapEstimate:
     def keyframe_poses(self, keyframes: Iterable[int]) -> Array:
         """`world_T_body` of any that have been solved for."""
         indices, poses = np.fromiter(keyframes, int), self.poses
-        saved, live = indices < (poses.first if poses.fixed else 0), indices >= poses.oldest
+        if (live := indices >= poses.oldest).all():
+            return self.window.poses(indices.tolist())
+        saved = indices < (poses.first if poses.fixed else 0)
         world_T_body = np.empty((len(indices), 4, 4))
         world_T_body[saved] = poses.base["keyframes"]["world_T_body"][indices[saved]]
         world_T_body[~saved & ~live] = self.global_graph.poses(indices[~saved & ~live].tolist())
@@ -87,7 +89,9 @@ class MapEstimate:
         points = self.window.points([obj.key for obj in compress(objects, solved)])
         if len(points) == len(objects):
             return points
-        anchors = (obj.anchor for obj in objects if obj.key not in self.window)
+        anchors = (
+            obj.anchor for obj, is_solved in zip(objects, solved, strict=True) if not is_solved
+        )
         positions = np.empty((len(objects), 3))
         positions[solved] = points
         positions[np.logical_not(solved)] = self.global_graph.place(anchors, window_first=True)
@@ -113,21 +117,18 @@ class MapEstimate:
         objects = self._active + [self.objects.objects[id_] for id_ in ids]
         distances = cdist(points, np.concatenate([self._active_positions, rough + shift])).T
         distances[len(self._active) :] -= slack
-        rows = _nearest_first(distances, radius)
+        rows = nearest_first(distances, radius)
         return [objects[row] for row in rows], distances[rows]
 
     def near(self, points: Array, radius: float) -> list[MapObject]:
         """The objects within `radius` of any of the points, the nearest first."""
-        return self.nearest(self.around(points, radius)[0], points, radius)
-
-    def nearest(self, objects: list[MapObject], points: Array, radius: float) -> list[MapObject]:
-        """The same, among these objects."""
-        return [objects[i] for i in _nearest_first(cdist(self.positions(objects), points), radius)]
+        objects = self.around(points, radius)[0]
+        return [objects[i] for i in nearest_first(cdist(self.positions(objects), points), radius)]
 
     def nodes_near(self, points: Array, radius: float) -> set[int]:
         """Those of the inactive objects around points of the global graph."""
         ids, rough = self.objects.inactive.around(points, radius)
-        rows = _nearest_first(cdist(rough, points), radius)
+        rows = nearest_first(cdist(rough, points), radius)
         return {self.objects.objects[ids[row]].anchor.node for row in rows}
 
     def marginal(self, objects: list[MapObject]) -> Marginal:
@@ -155,10 +156,3 @@ class MapEstimate:
         while pose_key(last) not in self.window:
             last -= 1
         return last
-
-
-def _nearest_first(distances: Array, radius: float) -> list[int]:
-    """The rows that have a distance within `radius`."""
-    least = distances.min(axis=1)
-    rows = (least <= radius).nonzero()[0]
-    return rows[least[rows].argsort(kind="stable")].tolist()

@@ -60,9 +60,8 @@ class Attributes:
 
     def fuse_label(self, evidence: Array, count: int) -> "Attributes":
         """With the label of a track's `count`-th sighting, which errs like the earlier ones."""
-        if count > INDEPENDENT_SIGHTINGS:
-            evidence = (INDEPENDENT_SIGHTINGS * evidence - self.class_evidence) / count
-        return Attributes(self.class_evidence + evidence, self.heights)
+        fused = with_label(self.class_evidence, evidence, count, INDEPENDENT_SIGHTINGS)
+        return Attributes(fused, self.heights)
 
     def log_likelihood(self, others: "Attributes") -> Array:
         """That each of these objects and each of the others are alike."""
@@ -73,6 +72,11 @@ class Attributes:
         """Of each class, under a uniform prior."""
         weights = np.exp(self.class_evidence - self.class_evidence.max(-1, keepdims=True))
         return weights / weights.sum(-1, keepdims=True)
+
+
+@compiled
+def with_label(known: Array, evidence: Array, count: int, independent: int) -> Array:
+    return known + ((independent * evidence - known) / count if count > independent else evidence)
 
 
 @compiled

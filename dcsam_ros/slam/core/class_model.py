@@ -7,6 +7,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import EVERY_CLASS, ObjectConfig
+from dcsam_ros.slam.core.compiled import compiled
 
 # Detectors trained on COCO often send these by their zero-based number.
 COCO_NAMES = (  # noqa: SIM905
@@ -73,7 +74,11 @@ class ClassModel:
         """The class that a label names, or None if it is not one to map."""
         return self._indices.get(label.strip().casefold())
 
-    def evidence(self, indices: Sequence[int], confidences: Array) -> Array:
+    def evidence(self, indices: Sequence[int], confidences: Sequence[float]) -> Array:
         """Log p(label | class), a row for each label. One with no confidence says nothing."""
-        excess = confidences[:, None] * self._excess.take(indices, axis=0)
-        return np.log(1 / len(self.names) + excess)
+        return label_evidence(self._excess, indices, confidences)
+
+
+@compiled
+def label_evidence(excess: Array, indices: Sequence[int], confidences: Sequence[float]) -> Array:
+    return np.log(1 / len(excess) + np.array(confidences)[:, None] * excess.take(indices, axis=0))

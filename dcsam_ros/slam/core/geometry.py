@@ -81,6 +81,13 @@ def nearest_rigid(matrix: Array, tolerance: float) -> Transform | None:
     return rigid if abs(rigid - matrix)[:3].max() <= tolerance else None
 
 
+def nearest_first(distances: Array, radius: float) -> list[int]:
+    """The rows that have a distance within `radius`."""
+    least = distances.min(axis=1)
+    rows = (least <= radius).nonzero()[0]
+    return rows[least[rows].argsort(kind="stable")].tolist()
+
+
 def sizes(tangent: Array) -> tuple[float, float]:
     """The angle and the distance of a motion."""
     values = tangent.tolist()

@@ -7,7 +7,7 @@ import gtsam
 import numpy as np
 
 from dcsam_ros.slam.config import Config
-from dcsam_ros.slam.core.geometry import inverse, sizes, widest_sigma
+from dcsam_ros.slam.core.geometry import inverse, sizes, tangent_between, widest_sigma
 from dcsam_ros.slam.frontend.synchronizer import OdometrySample
 
 
@@ -26,7 +26,7 @@ class Keyframe(OdometrySample):
 
 def next_keyframe(last: Keyframe, sample: OdometrySample, config: Config) -> Keyframe | None:
     """None while the robot is known to stand still."""
-    angle, distance = sizes(gtsam.Pose3.Logmap(last.step_to(sample)))
+    angle, distance = sizes(tangent_between(last.odom_T_body, sample.odom_T_body))
     reported, rule = last.reported_to(sample), config.keyframes
     angle_sigma, sigma = widest_sigma(np.array([reported[:3, :3], reported[3:, 3:]])).tolist()
     is_still = max(distance, sigma) < rule.min_distance and max(angle, angle_sigma) < rule.min_angle

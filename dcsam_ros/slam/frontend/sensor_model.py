@@ -152,7 +152,7 @@ class SensorModel:
     def _one_for_each_object(self, rows: list[_Located]) -> tuple[list[_Located], Array]:
         """The rows and their class evidence, to which a second box on an object adds its label."""
         confidences = [row.detection.confidence for row in rows]
-        evidence = self._classes.evidence([row.class_index for row in rows], np.array(confidences))
+        evidence = self._classes.evidence([row.class_index for row in rows], confidences)
         firsts = boxes.first_boxes([row.detection for row in rows])
         if len(kept := sorted(set(firsts))) == len(rows):
             return rows, evidence

@@ -30,7 +30,7 @@ class InactiveLandmarks:
     def around(self, points: Array, radius: float) -> tuple[list[int], Array]:
         """Ids and rough positions of all within `radius` of any of the points, and of some more."""
         found = self._places.around(points, radius)
-        return list(found), np.reshape(list(found.values()), (-1, 3))
+        return list(found), np.array(list(found.values())).reshape(-1, 3)
 
     def refile(
         self, moved_nodes: Iterable[int], place: Callable[[Iterable[AnchoredPoint]], Array]

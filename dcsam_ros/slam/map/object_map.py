@@ -73,8 +73,10 @@ class ObjectMap:
         factors: list[Factor] = [factor for obj in self.active for factor in obj.anchors.values()]
         for track in self.window_tracks:
             factors.append(track.association)
-            for obj in [track.owner, *track.alternatives] if track.alternatives else ():
-                factors += obj.class_prior
+            if track.alternatives:
+                factors += [
+                    f for obj in (track.owner, *track.alternatives) for f in obj.class_prior
+                ]
             for measurement, factor in track.factors.items():
                 if measurement.keyframe >= oldest:
                     factors.append(factor)

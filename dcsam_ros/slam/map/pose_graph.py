@@ -17,7 +17,7 @@ from dcsam_ros.slam.core.scales import Scales
 from dcsam_ros.slam.factors.gnss import GnssMeasurement, loose_anchor
 from dcsam_ros.slam.factors.ground_plane import GroundPlanePrior
 from dcsam_ros.slam.factors.null_hypothesis import RobustFactor
-from dcsam_ros.slam.factors.odometry import OdometryEdge, bias_jacobian, step_covariance
+from dcsam_ros.slam.factors.odometry import OdometryEdge, step_errors
 from dcsam_ros.slam.factors.pose_measurement import KINDS, PoseMeasurement
 from dcsam_ros.slam.factors.priors import pose_prior, vector_prior
 from dcsam_ros.slam.frontend.ground import GroundPlane
@@ -129,8 +129,10 @@ class PoseGraph:
             self._add_segment(self.segment.following(last, config.odometry, estimate))
             bias = self.segment.bias[0]
         step = last.step_to(keyframe)
-        covariance = step_covariance(step, config.odometry) + last.reported_to(keyframe)
-        sensitivity = bias_jacobian(step, config.odometry)
+        covariance, sensitivity = step_errors(
+            last.odom_T_body, keyframe.odom_T_body, config.odometry
+        )
+        covariance += last.reported_to(keyframe)
         edge = OdometryEdge(
             last.index, keyframe.index, self.segment.number, step.matrix(), covariance, sensitivity
         )
@@ -170,10 +172,8 @@ class PoseGraph:
         for row, edge in enumerate(self.edges):
             if edge.start >= self.first and edge.is_consecutive:
                 start, end = self.keyframes[edge.start], self.keyframes[edge.end]
-                noise = step_covariance(start.step_to(end), config.odometry) + start.reported_to(
-                    end
-                )
-                self.edges[row] = replace(edge, covariance=noise)
+                noise, _ = step_errors(start.odom_T_body, end.odom_T_body, config.odometry)
+                self.edges[row] = replace(edge, covariance=noise + start.reported_to(end))
 
     def update_priors(self) -> None:
         self.segment.update_priors(self.calibration, self._hold_scale)

@@ -4,6 +4,7 @@ Every few keyframes one is a node, and the others are anchored to it. The variab
 graphs have are the separator, and a marginal prior on them carries all that the window needs.
 """
 
+import math
 from collections.abc import Iterable
 
 import gtsam
@@ -46,8 +47,8 @@ class GlobalGraph:
         if not (nodes := [node for node in known if pose_key(node) in self._window]):
             return np.zeros(3), 0.0
         offsets = self._window.poses(nodes)[:, :3, 3] - [known[node] for node in nodes]
-        shift = offsets.mean(axis=0)
-        return shift, float(np.linalg.norm(offsets - shift, axis=1).max())
+        shift = offsets.sum(axis=0) / len(nodes)
+        return shift, max(math.hypot(*rest) for rest in (offsets - shift).tolist())
 
     def node_poses(self, nodes: Iterable[int], window_first: bool = False) -> dict[int, Transform]:
         """`world_T_node`, from whichever graph has the node."""

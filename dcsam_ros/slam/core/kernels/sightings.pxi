@@ -1,4 +1,4 @@
-# The twins of frontend/boxes.py and frontend/sensor_model.py.
+# The twins of frontend/boxes.py and frontend/sensor_model.py, and of the labels' evidence.
 
 def overlapping_boxes(const double[:, :] corners, double share):
     cdef double width, height, areas
@@ -13,6 +13,29 @@ def overlapping_boxes(const double[:, :] corners, double share):
             if width > 0 and height > 0 and width * height > share * (areas - width * height):
                 pairs.append([a, b])
     return pairs
+
+
+def label_evidence(const double[:, :] excess, indices, confidences):
+    result = np.empty((len(indices), excess.shape[0]))
+    cdef double[:, ::1] evidence = result
+    cdef double confidence
+    cdef int row, index, i
+    for row in range(evidence.shape[0]):
+        index, confidence = indices[row], confidences[row]
+        for i in range(excess.shape[0]):
+            evidence[row, i] = log(1.0 / excess.shape[0] + confidence * excess[index, i])
+    return result
+
+
+def with_label(const double[:] known, const double[:] evidence, int count, int independent):
+    result = np.empty(known.shape[0])
+    cdef double[::1] fused = result
+    cdef int i
+    for i in range(known.shape[0]):
+        fused[i] = known[i] + (
+            (independent * evidence[i] - known[i]) / count if count > independent else evidence[i]
+        )
+    return result
 
 
 def ray_covariances(const double[:, :] points, list variances):
