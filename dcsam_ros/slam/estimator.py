@@ -38,7 +38,7 @@ class Estimator:
             raise ConfigError(f"the class '{EVERY_CLASS}' needs `learn`, as in the preset auto")
         #: The newest keyframe's estimate; None until the first update.
         self.correction: Correction | None = None
-        #: Wall time of each map update.
+        #: Wall time of each map update, or of a step of learning after it if that took longer.
         self.update_seconds: list[float] = []
 
         self._counts: Counter[str] = Counter()  # those that outlast a run that is repeated
@@ -182,12 +182,20 @@ class Estimator:
                 self._tuner.record(sample, reading)
             self._run.take(sample, reading)
             self._record(updates)
-            if len(self._run.update_seconds) > updates:
-                started = time.perf_counter()
-                self._publish()
-                self._tune()
-                self._collections.note_update(self._run.session)
-                self.update_seconds[-1] += time.perf_counter() - started
+            if (has_updated := len(self._run.update_seconds) > updates) or reading is None:
+                self._follow_up(sample.stamp, has_updated)
+
+    def _follow_up(self, stamp: float, has_updated: bool) -> None:
+        started = time.perf_counter()
+        if has_updated:
+            self._publish()
+            self._collections.note_update(self._run.session)
+        if self._tuner:
+            self._tune(self._tuner, stamp, has_updated)
+        if times := self.update_seconds:
+            # Learning between two updates holds up the input as well, so the longer wait counts.
+            seconds = time.perf_counter() - started
+            times[-1] = times[-1] + seconds if has_updated else max(times[-1], seconds)
 
     def _record(self, updates: int) -> None:
         """Keep the live poses and the times after so many updates, which no repeat may rewrite."""
@@ -196,12 +204,13 @@ class Estimator:
         self.update_seconds += run.update_seconds[updates:]
         self._update_stamps += run.update_stamps[updates:]
 
-    def _tune(self) -> None:
-        if self._tuner:
-            self._tuner.step()
-            if self._tuner.run is not self._run:
-                self._run = self._tuner.run
-                self._publish()
+    def _tune(self, tuner: Tuner, stamp: float, has_updated: bool) -> None:
+        if has_updated:
+            tuner.note_update()
+        tuner.work(stamp)
+        if tuner.run is not self._run:
+            self._run = tuner.run
+            self._publish()
 
     def _publish(self) -> None:
         self.correction = self._run.correction()

@@ -8,7 +8,7 @@ from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.geometry import IDENTITY, gaussian
 from dcsam_ros.slam.frontend.sighting_log import Observations
 from dcsam_ros.slam.health.revisits import Revisits
-from dcsam_ros.slam.results import Finding, Innovations, SemanticMap
+from dcsam_ros.slam.results import Finding, Innovations, LoopClosure, SemanticMap
 
 MIN_SIGHTINGS = 100  # before which nothing is said of them while the run goes on
 MIN_EVENTS = 8
@@ -124,13 +124,16 @@ def _rejected_closures(world: SemanticMap, config: Config, final: bool) -> Itera
     if rejected > max(len(closures) / 2, 2):
         text = f"{rejected} of {len(closures)} loop closures were rejected. {advice}"
         yield Finding("closures_rejected", text)
-    elif final and rejected and not (last := closures[-1]).accepted:
-        if last.landmarks >= STRONG_CLOSURE * config.closure.min_matches:
-            text = (
-                f"The last loop closure matched {last.landmarks} landmarks, but was rejected, so "
-                f"that loop may be open. {advice}"
-            )
-            yield Finding("closures_rejected", text)
+    elif final and closures and _is_strong_but_rejected(closures[-1], config):
+        text = (
+            f"The last loop closure matched {closures[-1].landmarks} landmarks, but was rejected, "
+            f"so that loop may be open. {advice}"
+        )
+        yield Finding("closures_rejected", text)
+
+
+def _is_strong_but_rejected(closure: LoopClosure, config: Config) -> bool:
+    return not closure.accepted and closure.landmarks >= STRONG_CLOSURE * config.closure.min_matches
 
 
 def _duplicates(observed: Observations, world: SemanticMap, final: bool) -> Iterator[Finding]:

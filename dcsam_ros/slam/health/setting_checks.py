@@ -12,8 +12,8 @@ from dcsam_ros.slam.health.advice import Advice
 from dcsam_ros.slam.health.survey import InputSurvey
 from dcsam_ros.slam.results import Finding
 from dcsam_ros.slam.tuning.changes import DISTORTION, FACTOR, SECONDS, as_changes
-from dcsam_ros.slam.tuning.drive import Rays, Steps
 from dcsam_ros.slam.tuning.learner import Findings, learn
+from dcsam_ros.slam.tuning.pausing import at_once
 from dcsam_ros.slam.tuning.settings import settings_for
 
 # A setting is far from the data when it is off by this much,
@@ -55,7 +55,7 @@ def check_settings(
     frames = [frame for sensor in survey.sensors.values() for frame in sensor.frames]
     if not (names and (drive := survey.drive(frames, config))):
         return
-    found = _fitted(*drive)
+    found = at_once(learn(*drive))
     now, suggested = as_changes(config), as_changes(Config()) | settings_for(found)
     fraction = "box_range_fraction" if found.scene.boxes > 0.5 else "range_fraction"
     per_range = {
@@ -104,15 +104,6 @@ def _reports_too_much(survey: InputSurvey, found: Findings, suggested: dict[str,
     length = found.rates[0] + suggested["odometry.turn_distance"] * found.rates[1]
     learnt = math.hypot(*suggested["odometry.rotation_sigma"]) ** 2 * length
     return bool(np.median(totals[:, 1] / totals[:, 0]) > learnt)
-
-
-def _fitted(steps: Steps, rays: Rays) -> Findings:
-    fit = learn(steps, rays)
-    while True:
-        try:
-            next(fit)
-        except StopIteration as end:
-            return end.value
 
 
 def _spelled(value: Any) -> str:

@@ -1,6 +1,5 @@
 """Fits an error model to a recorded drive, with no truth, no ids and no map."""
 
-from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from dcsam_ros.slam.tuning.error_model import ErrorModel
 from dcsam_ros.slam.tuning.linking import link
 from dcsam_ros.slam.tuning.pairs import Residuals, residuals
 from dcsam_ros.slam.tuning.parallax import NO_STRETCHES, Stretches, without_heights
+from dcsam_ros.slam.tuning.pausing import Pausing
 from dcsam_ros.slam.tuning.scene import Scene, survey
 from dcsam_ros.slam.tuning.tracks import LONG, Tracks
 
@@ -46,12 +46,14 @@ class Findings:
         return self.radians + self.metres / self.scene.reach
 
 
-def learn(steps: Steps, rays: Rays) -> Generator[None, None, Findings]:
-    """Alternate linking and fitting. It yields between those, where a caller may pause it."""
+def learn(steps: Steps, rays: Rays) -> Pausing[Findings]:
+    """Alternate linking and fitting."""
     heights = np.ones(rays.classes.max() + 1)
     for _ in range(HEIGHT_PASSES if rays.from_box.any() else 0):
         yield
-        heights /= _stretches(steps, _sample(rays).with_heights(heights)).by_class(len(heights))
+        stretches = yield from _stretches(steps, _sample(rays).with_heights(heights))
+        heights /= stretches.by_class(len(heights))
+    yield
     rays = rays.with_heights(heights)
     scene, sample = survey(steps, rays), _sample(rays)
     errors = prior = ErrorModel.prior(scene)
@@ -60,13 +62,14 @@ def learn(steps: Steps, rays: Rays) -> Generator[None, None, Findings]:
         yield
         placed = DeadReckoning(steps, sample, scene, errors.calibration)
         gates = replace(errors, variances=errors.variances + SLACK * prior.variances)
-        tracks = Tracks(placed, link(placed, scene, gates))
+        tracks = Tracks(placed, (yield from link(placed, scene, gates)))
         in_traffic |= tracks.in_traffic  # tighter gates lose what moves, but it is still there
         first, second = tracks.static_pairs(in_traffic)
         if len(first) < MIN_PAIRS:
             break
         yield
         pairs, stretches = _compared(placed, tracks.of, (first, second), scene, errors)
+        yield
         errors = errors.refitted(pairs, prior, scene)
     yield
 
@@ -96,12 +99,13 @@ def _sample(rays: Rays) -> Rays:
     return rays[np.arange(len(rays)) * EXCERPTS % len(rays) < MAX_SIGHTINGS]
 
 
-def _stretches(steps: Steps, rays: Rays) -> Stretches:
+def _stretches(steps: Steps, rays: Rays) -> Pausing[Stretches]:
     """Until the heights are about right, every object seems to move, so all tracks count."""
     scene = survey(steps, rays)
     prior = ErrorModel.prior(scene)
     placed = DeadReckoning(steps, rays, scene, prior.calibration)
-    tracks = Tracks(placed, link(placed, scene, prior))
+    tracks = Tracks(placed, (yield from link(placed, scene, prior)))
+    yield
     pairs = tracks.pairs()
     return _compared(placed, tracks.of, pairs, scene, prior)[1] if len(pairs[0]) else NO_STRETCHES
 

@@ -9,6 +9,7 @@ from dcsam_ros.arrays import Array, Mask, Rows
 from dcsam_ros.slam.tuning.dead_reckoning import DeadReckoning
 from dcsam_ros.slam.tuning.error_model import ErrorModel
 from dcsam_ros.slam.tuning.pairs import residuals
+from dcsam_ros.slam.tuning.pausing import Pausing
 from dcsam_ros.slam.tuning.scene import Scene
 
 # Frames from one sighting of a track to the next. Each group has its turn before the later ones.
@@ -17,7 +18,7 @@ CANDIDATES = 2
 GATE = 30.0  # squared sigmas; a tight gate would feed on itself
 
 
-def link(placed: DeadReckoning, scene: Scene, model: ErrorModel) -> Rows:
+def link(placed: DeadReckoning, scene: Scene, model: ErrorModel) -> Pausing[Rows]:
     """The track of each sighting. Two are linked if each is the other's best, the nearest first."""
     rays, radius = placed.rays, scene.reach / 2
     # Other frames and classes lie out of a search's reach, along two further axes.
@@ -25,6 +26,7 @@ def link(placed: DeadReckoning, scene: Scene, model: ErrorModel) -> Rows:
     is_last, is_first = np.ones((2, len(rays)), dtype=bool)
     links = []
     for lags in LAGS:
+        yield
         old, new = np.flatnonzero(is_last), np.flatnonzero(is_first)
         ahead = keys[old, None] + np.outer(lags, [0, 0, 0, scene.reach, 0])
         nearest = KDTree(keys[new]).query(ahead, CANDIDATES, distance_upper_bound=radius)[1]

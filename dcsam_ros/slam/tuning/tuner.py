@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter, deque
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import chain
 from typing import Any
 
@@ -18,6 +18,7 @@ from dcsam_ros.slam.map.saved_map import SavedMap
 from dcsam_ros.slam.run import Run
 from dcsam_ros.slam.tuning.changes import as_changes, distance, regret, without_steady
 from dcsam_ros.slam.tuning.learner import learn
+from dcsam_ros.slam.tuning.pausing import Pausing, at_once
 from dcsam_ros.slam.tuning.recorder import Recorder
 from dcsam_ros.slam.tuning.settings import settings_for
 
@@ -29,7 +30,7 @@ LIVE_REGRET, FINAL_REGRET = 2.0, 1.0  # above which a run is repeated
 LONG_RUN = 300  # updates; a longer one is repeated live only for a larger regret
 # A short run costs little to repeat, and its start is where loops will close.
 SHORT_RUN, SHORT_REGRET = 100, 0.5
-CATCH_UP = 4  # updates of a repeated run for each of the live one
+STEPS = 5  # of work from one update to the next: a part of a fit, or an update of a repeated run
 MAX_TAPE = 300_000  # odometry samples, frames and detections; after those a run is never repeated
 MIN_CLASS_SIGHTINGS = 5
 UNMAPPED_SHARE = 0.05  # of the sightings, at which new classes do not wait for the next fit
@@ -40,7 +41,7 @@ logger = logging.getLogger(__name__)
 
 
 class Tuner:
-    """All of its work advances by a step after each update, so it depends on the stamps alone."""
+    """Its work is spread between the updates by the stamps alone, and not by the clock."""
 
     def __init__(
         self, config: Config, saved: SavedMap | None, localize: bool, counts: Counter[str]
@@ -58,8 +59,9 @@ class Tuner:
         self._fitted = TRUSTED / GROWTH if self._tuned != config else 0.0  # sightings
         self._tape: list[tuple[OdometrySample, Reading[Any] | None]] | None = []
         self._taped = 0
-        self._work: Iterator[bool] = iter(())
-        #: The live run. `step` and `finish` may put another in its place.
+        self._work: Iterator[None] | None = None
+        self._stamp, self._steps = -math.inf, 0.0  # of the last call, and the part of a step owed
+        #: The live run. `work` and `finish` may put another in its place.
         self.run = Run(self._tuned, saved, localize)
         self._history = [(0, self._tuned)]  # the settings that the graph holds, from each update on
 
@@ -90,21 +92,30 @@ class Tuner:
         if self._tape is not None:
             self._tape.append((sample, reading))
 
-    def step(self) -> None:
+    def note_update(self) -> None:
+        """Begin a fit if the sightings have grown enough since the last."""
         self._add_classes()
-        if next(self._work, False):
-            return
         recorder = self._recorder
         is_urgent = self._unmapped() > UNMAPPED_SHARE * recorder.classes.total()
-        if is_urgent or recorder.count > GROWTH * self._fitted + MIN_GROWTH * bool(self._fitted):
+        is_due = recorder.count > GROWTH * self._fitted + MIN_GROWTH * bool(self._fitted)
+        if self._work is None and (is_urgent or is_due):
             self._work = chain(self._fit(), self._adopt(final=False))
-            next(self._work, False)
+
+    def work(self, stamp: float) -> None:
+        """Take the steps of a fit, or of a repeated run, that are due by this stamp."""
+        interval = self.run.config.keyframes.interval
+        share = min((stamp - self._stamp) / interval, 1.0) if interval else 1.0
+        self._stamp, self._steps = stamp, self._steps + STEPS * share
+        for _ in range(due := int(self._steps + 1e-6)):
+            if self._work and next(self._work, "done"):
+                self._work = None
+        self._steps -= due
 
     def finish(self) -> None:
-        deque(self._work, maxlen=0)
+        deque(self._work or (), maxlen=0)
         if self._recorder.count > FINAL_GROWTH * self._fitted:
-            deque(self._fit(), maxlen=0)
-        deque(self._adopt(final=True), maxlen=0)
+            at_once(self._fit())
+        at_once(self._adopt(final=True))
         self.run.reweigh()
 
     def learnt(self) -> dict[str, Any]:
@@ -115,20 +126,20 @@ class Tuner:
         classes = class_settings(objects, objects.classes)
         return as_changes(self._tuned.updated(classes | {"learn": False}), Config())
 
-    def _fit(self) -> Iterator[bool]:
-        """Like the two below, it yields True wherever it can pause."""
+    def _fit(self) -> Pausing[None]:
         if not (drive := self._recorder.drive()):
             return
         self._fitted = self._recorder.count
         try:
-            found = yield from _pausing(learn(*drive), len(drive[1]) > SMALL_FIT)
+            fit = learn(*drive)
+            found = (yield from fit) if len(drive[1]) > SMALL_FIT else at_once(fit)
             self._tuned = self._with(settings_for(found))
             self._heights = self._recorder.heights(found.heights)
         except Exception as error:  # the settings so far are better than no run
             logger.warning("the settings could not be learnt: %s: %s", type(error).__name__, error)
             self._counts["fits failed"] += 1
 
-    def _adopt(self, final: bool) -> Iterator[bool]:
+    def _adopt(self, final: bool) -> Pausing[None]:
         """Go on with the learnt settings, and repeat the run if its past is too far from them."""
         self._add_classes()
         tuned, classes = self._tuned, self._classes()
@@ -149,17 +160,17 @@ class Tuner:
         if has_lost or regret(self._history, tuned) > tolerance:
             yield from self._repeat(tuned.updated(self._class_settings(classes)))
 
-    def _repeat(self, config: Config) -> Iterator[bool]:
+    def _repeat(self, config: Config) -> Pausing[None]:
         """Run the input so far again beside the live run, and then take its place."""
         if self._tape is None:
             return
-        again, paused_at = Run(config, self._saved, self._localize), 0
+        again, updates = Run(config, self._saved, self._localize), 0
         again.proposed_datum = self.run.datum
         for sample, reading in self._tape:  # which grows in every pause
             again.take(sample, reading)
-            if len(again.update_seconds) >= paused_at + CATCH_UP:
-                paused_at = len(again.update_seconds)
-                yield True
+            if len(again.update_seconds) > updates:
+                updates += 1
+                yield
                 if self._tape is None:
                     return
         again.configure(self._configured)
@@ -203,13 +214,3 @@ class Tuner:
         return self._given.updated(
             {k: v for k, v in learnt.items() if k not in kept} | self._configured
         )
-
-
-def _pausing(work: Generator[None, None, Any], pauses: bool) -> Generator[bool, None, Any]:
-    while True:
-        try:
-            next(work)
-        except StopIteration as end:
-            return end.value
-        if pauses:
-            yield True
