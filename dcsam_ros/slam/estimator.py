@@ -191,7 +191,10 @@ class Estimator:
             self._publish()
             self._collections.note_update(self._run.session)
         if self._tuner:
-            self._tune(self._tuner, stamp, has_updated)
+            self._tuner.step(stamp, has_updated)
+            if self._tuner.run is not self._run:
+                self._run = self._tuner.run
+                self._publish()
         if times := self.update_seconds:
             # Learning between two updates holds up the input as well, so the longer wait counts.
             seconds = time.perf_counter() - started
@@ -203,14 +206,6 @@ class Estimator:
         self._online += run.online[len(self._online) :]
         self.update_seconds += run.update_seconds[updates:]
         self._update_stamps += run.update_stamps[updates:]
-
-    def _tune(self, tuner: Tuner, stamp: float, has_updated: bool) -> None:
-        if has_updated:
-            tuner.note_update()
-        tuner.work(stamp)
-        if tuner.run is not self._run:
-            self._run = tuner.run
-            self._publish()
 
     def _publish(self) -> None:
         self.correction = self._run.correction()

@@ -60,8 +60,8 @@ class Tuner:
         self._tape: list[tuple[OdometrySample, Reading[Any] | None]] | None = []
         self._taped = 0
         self._work: Iterator[None] | None = None
-        self._stamp, self._steps = -math.inf, 0.0  # of the last call, and the part of a step owed
-        #: The live run. `work` and `finish` may put another in its place.
+        self._stamp, self._due = -math.inf, 0.0  # of the last odometry, and the steps due then
+        #: The live run. `step` and `finish` may put another in its place.
         self.run = Run(self._tuned, saved, localize)
         self._history = [(0, self._tuned)]  # the settings that the graph holds, from each update on
 
@@ -92,24 +92,21 @@ class Tuner:
         if self._tape is not None:
             self._tape.append((sample, reading))
 
-    def note_update(self) -> None:
-        """Begin a fit if the sightings have grown enough since the last."""
-        self._add_classes()
-        recorder = self._recorder
-        is_urgent = self._unmapped() > UNMAPPED_SHARE * recorder.classes.total()
-        is_due = recorder.count > GROWTH * self._fitted + MIN_GROWTH * bool(self._fitted)
-        if self._work is None and (is_urgent or is_due):
-            self._work = chain(self._fit(), self._adopt(final=False))
-
-    def work(self, stamp: float) -> None:
-        """Take the steps of a fit, or of a repeated run, that are due by this stamp."""
+    def step(self, stamp: float, has_updated: bool) -> None:
+        """Do the work that is due by this odometry stamp."""
         interval = self.run.config.keyframes.interval
         share = min((stamp - self._stamp) / interval, 1.0) if interval else 1.0
-        self._stamp, self._steps = stamp, self._steps + STEPS * share
-        for _ in range(due := int(self._steps + 1e-6)):
+        self._stamp, self._due = stamp, self._due + STEPS * share
+        if has_updated:
+            self._add_classes()
+            if self._work is None and self._needs_fit():
+                self._work = chain(self._fit(), self._adopt(final=False))
+            if self._due < STEPS / 2:  # it can wait for a sample with no update of its own
+                return
+        for _ in range(steps := int(self._due + 1e-6)):
             if self._work and next(self._work, "done"):
                 self._work = None
-        self._steps -= due
+        self._due -= steps
 
     def finish(self) -> None:
         deque(self._work or (), maxlen=0)
@@ -125,6 +122,11 @@ class Tuner:
             return {}
         classes = class_settings(objects, objects.classes)
         return as_changes(self._tuned.updated(classes | {"learn": False}), Config())
+
+    def _needs_fit(self) -> bool:
+        recorder = self._recorder
+        is_urgent = self._unmapped() > UNMAPPED_SHARE * recorder.classes.total()
+        return is_urgent or recorder.count > GROWTH * self._fitted + MIN_GROWTH * bool(self._fitted)
 
     def _fit(self) -> Pausing[None]:
         if not (drive := self._recorder.drive()):
