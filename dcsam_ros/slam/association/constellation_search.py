@@ -86,9 +86,17 @@ class ConstellationSearch:
         self._pairs, self._lengths = pairs[np.argsort(lengths)], np.sort(lengths)
 
     def find(
-        self, shape: Constellation, body_ups: list[Array], odds: float, max_angle: float = np.pi
+        self,
+        shape: Constellation,
+        body_ups: list[Array],
+        odds: float,
+        max_angle: float = np.pi,
+        larger: Constellation | None = None,
     ) -> Placement | None:
-        """The one place where the shape scores these odds and far more than anywhere else."""
+        """The one place where the shape scores these odds and far more than anywhere else.
+
+        Against a close rival, it is enough that a `larger` shape around this one clearly agrees.
+        """
         seeds = [(up, self._seeds(shape, up, max_angle)) for up in body_ups]
 
         def placements(ranks: slice) -> list[Placement]:
@@ -102,7 +110,10 @@ class ConstellationSearch:
             return None
         found += placements(slice(MAX_CONTENDERS, MAX_PLACEMENTS))
         rival = max((one.score for one in found if one.differs_from(best)), default=-np.inf)
-        return best if best.score - rival >= RIVAL_SHARE * self._config.closure.fix_odds else None
+        if best.score - rival >= RIVAL_SHARE * self._config.closure.fix_odds:
+            return best
+        second = self.find(larger, body_ups, odds, max_angle) if larger else None
+        return best if second and not second.differs_from(best) else None
 
     def _seeds(self, shape: Constellation, body_up: Array, max_angle: float) -> Array:
         """Each `map_T_world` that lays a pair of the shape on an equally long one, best first."""

@@ -7,7 +7,7 @@ from dcsam_ros.slam.association.constellation_search import (
     ConstellationSearch,
     Placement,
 )
-from dcsam_ros.slam.association.loop_detection import LoopMatch, recent_objects
+from dcsam_ros.slam.association.loop_detection import LoopMatch, earlier_objects, recent_objects
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
@@ -54,23 +54,31 @@ class Relocalizer:
 
 
 def match_beyond_gate(
-    constellation: list[MapObject], earlier: list[MapObject], estimate: MapEstimate, config: Config
+    recent: list[MapObject], estimate: MapEstimate, config: Config
 ) -> LoopMatch | None:
-    """For when the odometry has erred by more than its noise allows."""
-    axes = estimate.poses.calibration.up_axis.best_axes(config.odometry.up)
-    if axes is None or len(earlier) < MIN_LOOP_MATCHES * config.closure.min_matches:
+    """For when the odometry has erred by more than its noise allows.
+
+    Objects beyond `pattern_size` only break a tie, as some part of a long row fits well by chance.
+    """
+    rule, axes = config.closure, estimate.poses.calibration.up_axis.best_axes(config.odometry.up)
+    latest, least = recent[: rule.pattern_size], MIN_LOOP_MATCHES * rule.min_matches
+    if axes is None or len(latest) < least:
+        return None
+    earlier = list(earlier_objects(recent, set(), rule.max_radius, estimate, rule))
+    if len(earlier) < least:
         return None
     passed = estimate.keyframe_poses([obj.last_seen.index for obj in earlier])[:, :3, :3]
     attributes = Attributes.stack(obj.attributes for obj in earlier)
     ids, points = [obj.id for obj in earlier], estimate.positions(earlier)
     found = ConstellationSearch(ids, points, attributes, passed, config).find(
-        Constellation.of(constellation, estimate, config),
+        Constellation.of(latest, estimate, config),
         [axes[:, 2]],
-        LOOP_SHARE * config.closure.fix_odds,
+        LOOP_SHARE * rule.fix_odds,
         MAX_LOOP_ANGLE,
+        Constellation.of(recent, estimate, config) if recent != latest else None,
     )
-    if found is None or len(found.same) < MIN_LOOP_MATCHES * config.closure.min_matches:
+    if found is None or len(found.same) < least:
         return None
     objects = estimate.objects.objects
-    pairs = [(new, objects[found.same[new.id]]) for new in constellation if new.id in found.same]
+    pairs = [(new, objects[found.same[new.id]]) for new in latest if new.id in found.same]
     return LoopMatch(pairs, found.score)

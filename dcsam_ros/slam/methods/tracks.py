@@ -19,7 +19,7 @@ from dcsam_ros.slam.association.local import (
 )
 from dcsam_ros.slam.association.loop_detection import LoopMatch
 from dcsam_ros.slam.association.loop_verification import LoopVerifier
-from dcsam_ros.slam.association.relocalization import MIN_LOOP_MATCHES, match_beyond_gate
+from dcsam_ros.slam.association.relocalization import match_beyond_gate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.geometry import apply, inverse
 from dcsam_ros.slam.core.keys import track_key
@@ -206,15 +206,20 @@ class TrackingMapper(Mapper):
 
     def _close_loop(self, last_chance: bool = False) -> None:
         taken, rule = self._loops.duplicates(), self.config.closure
-        size = rule.pattern_size
-        constellation = loop_detection.recent_constellation(size, taken, self.estimate, rule)
-        if len(constellation) < rule.min_matches:
+        # At the end no more objects will come to tell a place from its rivals, so older ones must.
+        size = rule.pattern_size * (2 if last_chance else 1)
+        recent = loop_detection.recent_constellation(size, taken, self.estimate, rule)
+        if len(constellation := recent[: rule.pattern_size]) < rule.min_matches:
             return
         match = self._match_in_gate(constellation, taken)
         # A few objects fit somewhere in a wide gate by chance, so a whole pattern overrules them.
         is_weak = match is None or match.margin < rule.confirm_odds
         if is_weak and not self._loops.candidates:
-            match = self._match_beyond_gate(constellation, last_chance or bool(match)) or match
+            # That is seldom needed, so it waits for several new objects.
+            new = len(set(constellation) - self._searched_widely)
+            if last_chance or new >= (1 if match else rule.min_matches):
+                self._searched_widely = set(constellation)
+                match = match_beyond_gate(recent, self.estimate, self.config) or match
         if match and self._loops.propose(match):
             self.backend.solve()
             self._associate(islice(self.objects.latest(), 2 * MAX_QUERIES))
@@ -238,22 +243,6 @@ class TrackingMapper(Mapper):
         return loop_detection.match_constellation(
             constellation, earlier, self._lead, estimate, self.config
         )
-
-    def _match_beyond_gate(self, constellation: list[MapObject], now: bool) -> LoopMatch | None:
-        """This is seldom needed, so it waits for several new objects."""
-        rule = self.config.closure
-        if len(set(constellation) - self._searched_widely) < (1 if now else rule.min_matches):
-            return None
-        self._searched_widely, estimate = set(constellation), self.estimate
-        # With no help from the odometry, it takes more objects to tell one place from its rivals.
-        size = 2 * rule.pattern_size
-        constellation = loop_detection.recent_constellation(size, set(), estimate, rule)
-        if len(constellation) < MIN_LOOP_MATCHES * rule.min_matches:
-            return None
-        earlier = loop_detection.earlier_objects(
-            constellation, set(), rule.max_radius, estimate, rule
-        )
-        return match_beyond_gate(constellation, list(earlier), estimate, self.config)
 
     def _marginalize(self, has_closed: bool) -> None:
         """Nothing leaves under an undecided closure. After a large one, the past must follow."""
