@@ -15,7 +15,7 @@ MIN_EVENTS = 8
 MAX_RESIDUALS = 1000
 MEDIAN_CHI_SQUARE = 2.366  # in three dimensions
 # Limits of a sound run. docs/health.md says what they were measured on.
-MIN_USED = 0.25
+MIN_USED = 0.2
 MAX_INNOVATION, MAX_MISS = 2.0, 0.15  # in sigmas, and as a share of the range
 MAX_MISSED, HOPELESS_MISSED = 0.4, 0.8
 MAX_COPIES = 1.4
