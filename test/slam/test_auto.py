@@ -292,7 +292,9 @@ def test_the_live_map_stays_in_place_when_a_run_is_repeated():
             by_id = dict(zip(saved["landmarks"]["id"], saved["landmarks"]["position"], strict=True))
             for landmark in world.landmarks:
                 np.testing.assert_allclose(by_id[landmark.id], landmark.position, atol=1e-9)
-            live = slam.correction.locate(log.odometry[frame])[0]
+            live = slam.correction.locate(log.odometry[log.stamps.searchsorted(world.stamps[-1])])[
+                0
+            ]
             np.testing.assert_allclose(live, world.keyframes[-1], atol=0.2)
     assert np.abs(turns).max() > 0.05
     result = slam.finish()
