@@ -4,21 +4,20 @@ import json
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import cycle
 from pathlib import Path
 from typing import Any
+
+from matplotlib.figure import Figure
 
 from dcsam_ros.fleet.merging import Merged
 from dcsam_ros.io.files.atomic import make_folder, write_text
 from dcsam_ros.io.files.trajectories import write_poses
 from dcsam_ros.io.maps import MAP_FILE, write_map
-from dcsam_ros.io.report.canvas import Pen, colour
-from dcsam_ros.io.report.chart import Chart, Entry
 from dcsam_ros.io.report.geographic import write_geojson
 from dcsam_ros.io.report.landmark_table import write_landmarks
 from dcsam_ros.io.report.page.content import map_page
 from dcsam_ros.io.report.page.document import PAGE_FILE, Page, Section, write_page_or_warn
-from dcsam_ros.io.report.plot_landmarks import LandmarkPlot
+from dcsam_ros.io.report.plot import draw_landmarks, lay_out, save_figure
 from dcsam_ros.io.report.style import PATH_COLOURS
 from dcsam_ros.io.report.top_view import view_from_above
 from dcsam_ros.slam import SemanticMap
@@ -97,15 +96,12 @@ def _page(merged: Merged, world: SemanticMap, names: Sequence[str], folder: Path
 def _draw(world: SemanticMap, keyframes: dict[int, slice], path: Path) -> None:
     first_drive = world.keyframes[next(iter(keyframes.values()))]
     projection, axis_names = view_from_above(first_drive, world.landmarks)
-    places = world.keyframes[:, :3, 3] @ projection.T
-    pens = (Pen(colour(code), 1.0) for code in cycle(PATH_COLOURS))
-    drives = [Entry(f"Map {number + 1}", next(pens)) for number in keyframes]
-    landmarks = LandmarkPlot(world.landmarks, projection, places)
-    legend = (drives if len(drives) <= len(PATH_COLOURS) else []) + landmarks.legend()
-    chart = Chart(landmarks.extent, _WIDTH_INCHES, legend)
-    for drive, rows in zip(drives, keyframes.values(), strict=True):
-        chart.line(places[rows], drive.pen)
-    landmarks.draw(chart)
-    landmarks.draw_labels(chart, places)
-    chart.finish(axis_names)
-    chart.canvas.save(path)
+    figure, places = Figure(), world.keyframes[:, :3, 3] @ projection.T
+    axes = figure.add_subplot()
+    for rank, (number, rows) in enumerate(keyframes.items()):
+        label = f"Map {number + 1}" if len(keyframes) <= len(PATH_COLOURS) else None
+        colour = PATH_COLOURS[rank % len(PATH_COLOURS)]
+        axes.plot(*places[rows].T, color=colour, linewidth=1.0, label=label, zorder=2)
+    landmarks = draw_landmarks(axes, world, projection)
+    lay_out(figure, axes, axis_names, _WIDTH_INCHES)
+    save_figure(figure, landmarks, places, path)

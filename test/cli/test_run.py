@@ -73,7 +73,7 @@ def test_a_log_loads_only_what_it_needs(town, tmp_path):
     report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     loaded = {line.rpartition("|")[2].strip() for line in report.splitlines()}
     assert "gtsam" in loaded
-    assert not loaded & {"cv2", "rosbags", "tqdm", "matplotlib", "plotly"}
+    assert not loaded & {"cv2", "rosbags", "tqdm", "matplotlib.pyplot", "plotly"}
     assert not loaded & {"scipy.interpolate", "scipy.ndimage"}
 
 

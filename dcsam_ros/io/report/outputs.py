@@ -59,7 +59,7 @@ def write_outputs(
     attempt.check()
     title = folder.resolve().name
     write_page_or_warn(lambda: run_page(title, result, summary, usable), folder / PAGE_FILE)
-    # A node needs Pillow only when it ends.
+    # matplotlib takes long to load, and a node needs it only when it ends.
     from dcsam_ros.io.report.plot import draw_map
 
     draw_map(result, folder / "map.png", usable)
