@@ -20,6 +20,7 @@ from dcsam_ros.io.params.presets import load_config
 from dcsam_ros.io.report.evaluation import trajectory_error
 from dcsam_ros.simulation import Scenario, simulate
 from dcsam_ros.slam import Config, Detection, SemanticSlam
+from dcsam_ros.slam.run import Run
 from dcsam_ros.slam.tuning import tuner
 
 AUTO = load_config("auto")
@@ -334,3 +335,15 @@ def test_false_boxes_of_a_slow_detector_do_not_become_landmarks():
     real = {id_ for found, id_ in result.associations.items() if drive.truth.objects[found] >= 0}
     assert len(real) >= 23  # of 25
     assert {landmark.id for landmark in result.map.landmarks} == real
+
+
+def test_a_repeated_run_catches_up_between_the_live_updates(monkeypatch):
+    log, slam = Robot(turn_gain=0.6, seconds=60).drive()[0], SemanticSlam(AUTO)
+    update, solved, most = Run._update, [], 0
+    monkeypatch.setattr(Run, "_update", lambda run, *rest: solved.append(update(run, *rest)))
+    for frame, stamp in enumerate(log.stamps):
+        before = len(solved)
+        slam.add_odometry(stamp, log.odometry[frame])
+        slam.add_detections(stamp, log.detections[frame])
+        most = max(most, len(solved) - before)
+    assert len(solved) > len(slam.update_seconds) + 10 and most <= 2

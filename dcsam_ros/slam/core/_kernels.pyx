@@ -10,6 +10,7 @@ from libc.math cimport (
 from libc.string cimport memcpy
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 cdef extern from *:
     const long long CHECKSUM  # of these sources, from setup.py
@@ -33,7 +34,6 @@ cdef enum:  # as in filter_steps.py
 cdef double MIN_STRETCH = 0.05, GATE = 16.27, MIN_SIGMA = 1e-4, AT_REST = 1e-9
 
 include "kernels/geometry.pxi"
-include "kernels/assignment.pxi"
 include "kernels/odometry.pxi"
 include "kernels/calibration.pxi"
 include "kernels/sightings.pxi"

@@ -14,7 +14,7 @@ in the height's error however large it is, so parallax finds the range from any 
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # It loads `optimize` on first use, which most runs never come to.
+from scipy.optimize import linear_sum_assignment
 
 from dcsam_ros.arrays import Array, Mask, Rows, Transform
 from dcsam_ros.slam.core.compiled import compiled
@@ -168,7 +168,7 @@ def assigned(
     gains = np.zeros((len(odds), len(labels)))
     gains[near, np.arange(len(labels))] = np.logaddexp(scores[..., STATIC], scores[..., MOVING])
     gains -= penalty * (np.argmax(evidence, axis=1)[:, None] != labels.argmax(axis=1))
-    rows, columns = scipy.optimize.linear_sum_assignment(np.maximum(gains, 0), maximize=True)
+    rows, columns = linear_sum_assignment(np.maximum(gains, 0), maximize=True)
     matched = gains[rows, columns] > 0
     rows, columns = rows[matched], columns[matched]
     neighbours = (near.take(columns, axis=1) == rows).argmax(axis=0)

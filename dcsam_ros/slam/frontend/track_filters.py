@@ -1,7 +1,7 @@
 """The Kalman filters of the live tracks, in the odometry's frame."""
 
 import numpy as np
-import scipy  # It loads `optimize` on first use, which most runs never come to.
+from scipy.optimize import linear_sum_assignment
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.config import Config
@@ -89,7 +89,7 @@ class TrackFilterBank:
         offsets = (rays + sightings.origin - sightings.points).swapaxes(0, 1)
         distances = (offsets @ np.linalg.inv(sightings.covariances) * offsets).sum(axis=-1)
         gains = np.maximum(2 * GATE - distances, 0)
-        columns, rows = scipy.optimize.linear_sum_assignment(gains, maximize=True)
+        columns, rows = linear_sum_assignment(gains, maximize=True)
         matched = gains[columns, rows] > 0
         return dict(zip(columns[matched].tolist(), rows[matched].tolist(), strict=True))
 

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import gtsam
 import numpy as np
-import scipy  # It loads `optimize` on first use, which most runs never come to.
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from dcsam_ros.arrays import Array
@@ -97,7 +97,7 @@ class PaperMapper(Mapper):
         ids, scores = self._likelihoods(sightings, noise)
         gains = np.maximum(scores - np.log(self.config.association.new_density), 0)
         # Where detections compete for too few landmarks, the less likely ones are new objects.
-        best = dict(zip(*scipy.optimize.linear_sum_assignment(gains, maximize=True), strict=True))
+        best = dict(zip(*linear_sum_assignment(gains, maximize=True), strict=True))
         mixtures, numbers = [], range(len(self._mixtures), len(self._mixtures) + len(sightings))
         for row, (id_, point) in enumerate(zip(sightings.ids, sightings.points, strict=True)):
             if row in best and gains[row, best[row]] > 0:

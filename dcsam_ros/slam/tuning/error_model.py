@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import scipy  # It loads `optimize` on first use, which most runs never come to.
+from scipy.optimize import nnls
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.tuning import dead_reckoning as part
@@ -113,7 +113,7 @@ def _nonnegative_fit(design: Array, targets: Array) -> tuple[Array, Array]:
     normal = normal / np.outer(scales, scales) + RIDGE * np.eye(len(scales))
     root = np.linalg.cholesky(normal)
     whitened = np.linalg.solve(root, targets @ design / scales)
-    solution = scipy.optimize.nnls(root.T, whitened, maxiter=1000)[0]
+    solution = nnls(root.T, whitened, maxiter=1000)[0]
     return solution / scales, np.linalg.inv(normal) / np.outer(scales, scales)
 
 

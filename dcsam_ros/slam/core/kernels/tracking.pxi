@@ -209,11 +209,9 @@ def assigned(innovations, list odds, list evidence, const double[:, :] labels, d
                     total = fmax(total, score) + log1p(exp(-fabs(total - score)))
             total -= penalty * (likeliest(known, track) != likeliest(labels, column))
             gains[track, column] = fmax(total, 0)
-    cdef Py_ssize_t[::1] partners = best_partners(gains)
     matches = []
-    for track in range(partners.shape[0]):
-        if (column := partners[track]) == UNMATCHED:
-            continue
+    tracks, columns = linear_sum_assignment(gains, maximize=True)
+    for track, column in zip(tracks.tolist(), columns.tolist()):
         for near in range(rows.shape[0]):
             if gains[track, column] > 0 and rows[near, column] == track:
                 score = densities[near, column, STATIC] - densities[near, column, MOVING]
