@@ -108,7 +108,7 @@ class Result:
     map: SemanticMap
     associations: dict[int, int]  # Detection.id to Landmark.id, for mapped detections only
     counts: dict[str, int]  # inputs used, and dropped by reason
-    update_seconds: Array  # wall time of each keyframe update
+    update_seconds: Array  # wall time of each map update, or of a longer step of learning after it
     localized_at: float | None = None  # the stamp at which the robot found itself in a saved map
     tuned: dict[str, Any] = field(default_factory=dict)  # what `learn` found, by dotted name
     health: Health = Health()

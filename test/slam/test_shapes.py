@@ -191,24 +191,15 @@ def test_objects_of_unlike_height_are_unlikely_to_be_one():
     assert unlike < -3
 
 
-def scale_evidence(ratio):
+@pytest.mark.parametrize(
+    ("ratio", "prior"), [(1.01, 0.007), (1.05, 0.05), (0.95, 0.05), (1.2, None)]
+)
+def test_heights_tell_a_wrong_scale_from_chance_and_from_other_objects(ratio, prior):
     heights = ScaleFromHeights()
     for height in np.exp(np.linspace(-0.2, 0.2, 300)):
         heights.add(ratio * height, 1.0)
-    return heights.evidence(0.007)
-
-
-@pytest.mark.parametrize(
-    ("ratio", "is_wrong"), [(1.01, False), (1.05, True), (0.95, True), (1.2, None)]
-)
-def test_heights_tell_a_wrong_scale_from_chance_and_from_other_objects(ratio, is_wrong):
-    evidence = scale_evidence(ratio)
-    assert (evidence and evidence.is_wrong) is is_wrong
-
-
-def test_the_further_heights_are_off_the_more_of_that_is_put_down_to_the_odometry():
-    priors = [scale_evidence(ratio).prior_sigma for ratio in (1.0, 1.02, 1.03, 1.06)]
-    assert priors == sorted(set(priors)) and priors[0] < 0.009 and priors[-1] > 0.04
+    evidence = heights.evidence(0.007)
+    assert (evidence and evidence.prior_sigma) == prior
 
 
 @pytest.mark.slow

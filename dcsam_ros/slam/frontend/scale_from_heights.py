@@ -16,8 +16,7 @@ WRONG_SCALE, WRONG_HEIGHT = (0.2, 0.05), (0.1, 0.25)
 class ScaleEvidence(NamedTuple):
     error: float  # share by which the odometry's distances should be longer
     sigma: float
-    prior_sigma: float  # of the odometry's scale, which is wider the likelier that is wrong
-    is_wrong: bool
+    prior_sigma: float  # of the odometry's scale, which is wider if it has turned out to be wrong
 
 
 class ScaleFromHeights:
@@ -35,17 +34,12 @@ class ScaleFromHeights:
         error = float(np.clip(self._errors, *limits).mean())
         sigma = math.hypot(PLACE_SIGMA, USUAL_SPREAD / math.sqrt(len(self._errors)))
 
+        def likelihood(cause: tuple[float, float]) -> float:
+            spread = math.hypot(cause[1], sigma)
+            return math.log(cause[0] / spread) - (error / spread) ** 2 / 2
+
         sound = 1 - WRONG_SCALE[0] - WRONG_HEIGHT[0], scale_sigma
-        causes = sound, WRONG_SCALE, WRONG_HEIGHT
-        priors, sigmas = np.transpose(causes)
-        variances = sigmas**2 + sigma**2
-        odds = np.log(priors) - (np.log(variances) + error**2 / variances) / 2
-        cause = causes[odds.argmax()]
+        cause = max(sound, WRONG_SCALE, WRONG_HEIGHT, key=likelihood)
         if cause is WRONG_HEIGHT:
             return None
-        if cause is WRONG_SCALE and cause[1] > scale_sigma:
-            return ScaleEvidence(math.expm1(error), sigma, cause[1], is_wrong=True)
-        # It may be wrong even so. This prior moves it as far as the two would, each by its odds.
-        gain = np.average(1 - sigma**2 / variances[:2], weights=np.exp(odds[:2] - odds.max()))
-        prior_sigma = max(sigma * math.sqrt(gain / (1 - gain)), scale_sigma)
-        return ScaleEvidence(math.expm1(error), sigma, prior_sigma, is_wrong=False)
+        return ScaleEvidence(math.expm1(error), sigma, max(cause[1], scale_sigma))

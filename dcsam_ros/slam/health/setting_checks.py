@@ -86,7 +86,7 @@ def check_settings(
 
 
 def check_scale(scale: ScaleEvidence | None, config: Config) -> Iterator[Finding]:
-    if scale and scale.is_wrong:
+    if scale and scale.prior_sigma > config.odometry.scale_sigma:
         text = (
             f"By the boxes of the class '{config.objects.scale_class}', the odometry's distances "
             f"are {abs(scale.error):.1%} too {'short' if scale.error > 0 else 'long'}, and the map "
