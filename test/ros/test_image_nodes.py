@@ -192,12 +192,12 @@ def test_the_detector_answers_the_newest_frame_and_annotates_on_demand(bench, re
     pictures = bench.record(Image, "/dcsam_detector/annotated")
     for index in range(40, 400):  # until the node has seen the subscriber
         bench.send(images, frame(index, picture))
-        if pictures:
+        if pictures and seconds(pictures[-1]) >= scenes.START + 40:  # not one of the small frames
             break
     bench.wait(lambda: seconds(found[-1]) == scenes.START + index)
     assert "car" in {detection.class_name for detection in decode_detections(found[-1])[0]}
     assert found[-1].header.frame_id == "camera"
-    drawn = decode_image(pictures[0])
+    drawn = decode_image(pictures[-1])
     assert drawn.shape == (*picture.shape, 3) and (drawn[..., 0] != drawn[..., 2]).any()
 
     bench.send(images, frame(index + 1, np.zeros((40, 8193), np.uint8)))

@@ -55,6 +55,8 @@ def test_at_ten_times_the_sensor_rate_it_sheds_detections_and_answers_all_odomet
         objects.publish(serialize_message(message)[:12] + tail)  # the stamp comes first
         step += 1
         bench.wait(lambda step=step: time.monotonic() > started + step / 100, poll=0.001)
+        # If the machine holds either process up, a burst must not overflow the queues of DDS.
+        bench.wait(lambda step=step: len(poses) > step - 50, poll=0.001)
     bench.wait(lambda: len(poses) == step)
     assert [seconds(pose) for pose in poses] == [scenes.START + n / 10 for n in range(step)]
     assert bench.wait_for_metric("dropped: detections shed in overload", 1)
