@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dcsam_ros.slam.association.relocalization import MIN_LOOP_MATCHES
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.geometry import IDENTITY, gaussian
 from dcsam_ros.slam.frontend.sighting_log import Observations
@@ -21,7 +22,6 @@ MAX_MISSED, HOPELESS_MISSED = 0.4, 0.8
 MAX_COPIES = 1.4
 MAX_TWINS = 1 / 3
 MAX_OPEN_LOOPS = 0.15
-STRONG_CLOSURE = 2  # times `closure.min_matches`
 # Sound runs reach these too, so they only make a run suspect: missed revisits, the share of its
 # range that one sighting in ten misses by, and landmarks that were only glimpsed.
 SUSPECT_MISSED, SUSPECT_MISS, SUSPECT_GLIMPSED = 0.25, 0.18, 0.35
@@ -133,7 +133,8 @@ def _rejected_closures(world: SemanticMap, config: Config, final: bool) -> Itera
 
 
 def _is_strong_but_rejected(closure: LoopClosure, config: Config) -> bool:
-    return not closure.accepted and closure.landmarks >= STRONG_CLOSURE * config.closure.min_matches
+    least = MIN_LOOP_MATCHES * config.closure.min_matches
+    return not closure.accepted and closure.landmarks >= least
 
 
 def _duplicates(observed: Observations, world: SemanticMap, final: bool) -> Iterator[Finding]:
