@@ -87,7 +87,7 @@ def match_nearby(
     possible = gated_pairs(marginal, possible, config.association.tight_sigma)
     if not possible.any():
         return [], doubtful
-    odds = prior_odds(objects, possible, config)
+    odds = prior_odds(Attributes.stack(obj.attributes for obj in objects), possible, config)
     # Each pass that has shown an object would have shown a new one beside it too.
     odds += np.log([len(obj.tracks) for obj in objects])
     hypotheses = joint_compatibility_search(marginal, odds)
@@ -113,8 +113,7 @@ def allowed(objects: list[MapObject], queries: int, object_map: ObjectMap) -> Ma
     return np.array(rows)
 
 
-def prior_odds(objects: list[MapObject], possible: Mask, config: Config) -> Array:
+def prior_odds(attributes: Attributes, possible: Mask, config: Config) -> Array:
     """Log odds before geometry that each of the first objects is each object, and not a new one."""
-    attributes = Attributes.stack(obj.attributes for obj in objects)
     likeness = attributes[: len(possible)].log_likelihood(attributes)
     return np.where(possible, likeness - np.log(config.association.new_density), -np.inf)

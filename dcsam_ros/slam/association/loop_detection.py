@@ -15,6 +15,7 @@ from dcsam_ros.slam.association.joint_compatibility import (
 from dcsam_ros.slam.association.local import MAX_CANDIDATES, allowed, prior_odds
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import ClosureConfig, Config
+from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.compiled import compiled
 from dcsam_ros.slam.core.geometry import GATE, widest_sigma
 from dcsam_ros.slam.core.marginal import Marginal, gated_pairs
@@ -119,16 +120,14 @@ def match_constellation(
     possible = gated_pairs(marginal, possible, np.inf)
     if possible.any(axis=1).sum() < rule.min_matches:
         return None
-    odds = prior_odds(objects, possible, config)
-    # In a crowded place almost any shift finds partners, so a partner proves less.
-    crowd = (cdist(marginal.means[size:], marginal.means[size:]) <= rule.coverage).sum(axis=1)
-    odds[:, size:] -= np.log(crowd / USUAL_CROWD)
-    best, score, rival = _best_placement(marginal, odds, rule.coverage)
+    odds = prior_odds(Attributes.stack(obj.attributes for obj in objects), possible, config)
+    odds = discounted_for_crowds(odds, marginal, rule.coverage)
+    best, score, rival = best_placement(marginal, odds, rule.coverage)
     if len(best) < rule.min_matches or score < rule.min_margin:
         return None
     # Variants of the best placement can crowd all rivals out of the beam, so they get a second.
     odds[tuple(np.transpose(best))] = -np.inf
-    rival = max(_best_placement(marginal, odds, rule.coverage)[1], rival)
+    rival = max(best_placement(marginal, odds, rule.coverage)[1], rival)
     pairs = [(objects[query], objects[match]) for query, match in best]
     margin = max(score - RIVAL_WEIGHT * rival, running.add(pairs, score - rival) - SURE_LEAD)
     return LoopMatch(pairs, margin) if margin >= rule.min_margin else None
@@ -156,7 +155,14 @@ def on_mapped_ground(means: Array, size: int, coverage: float) -> Mask:
     return np.linalg.norm(gaps, axis=3).min(axis=2) < coverage
 
 
-def _best_placement(
+def discounted_for_crowds(odds: Array, marginal: Marginal, coverage: float) -> Array:
+    """In a crowded place almost any shift finds partners, so a partner proves less."""
+    earlier = marginal.means[len(odds) :]
+    crowd = (cdist(earlier, earlier) <= coverage).sum(axis=1)
+    return odds - np.r_[np.zeros(len(odds)), np.log(crowd / USUAL_CROWD)]
+
+
+def best_placement(
     marginal: Marginal, log_priors: Array, coverage: float
 ) -> tuple[list[tuple[int, int]], float, float]:
     """The best pairs and their log odds, and those of the best that mostly differ from them."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.core.keys import pose_key
+from dcsam_ros.slam.core.marginal import Marginal
 from dcsam_ros.solver import Discrete, Factor, Solver
 
 
@@ -47,6 +48,19 @@ class Estimate:
 
     def linearized(self, *keys: int) -> tuple[gtsam.GaussianFactorGraph, gtsam.Values]:
         return self._solver.linearized(*keys)
+
+    def points_without(self, factors: Iterable[gtsam.NonlinearFactor], keys: list[int]) -> Marginal:
+        """The marginal that these points would have without some factors among them."""
+        (graph, at), ordering = self.linearized(*keys), gtsam.Ordering(keys)
+        once = graph.augmentedHessian(ordering)
+        for factor in factors:
+            graph.push_back(factor.linearize(at))
+        # What a second copy of the factors adds is what the first has added.
+        information = 2 * once - graph.augmentedHessian(ordering)
+        covariance, size = np.linalg.inv(information[:-1, :-1]), len(keys)
+        steps = (covariance @ information[:-1, -1]).reshape(size, 3)
+        blocks = covariance.reshape(size, 3, size, 3).swapaxes(1, 2).astype(float, order="C")
+        return Marginal(np.array([at.atPoint3(key) for key in keys]) + steps, blocks)
 
     def mode(self, variable: Discrete) -> int:
         return self._solver.mode(variable)

@@ -28,6 +28,14 @@ class Hypothesis(HybridFactor):
 RobustFactor: TypeAlias = gtsam.NonlinearFactor | Hypothesis
 
 
+def active_factors(
+    factor: RobustFactor, mode: Callable[[Discrete], int]
+) -> tuple[gtsam.NonlinearFactor, ...]:
+    """Those that it stands for in its present mode."""
+    is_hybrid = isinstance(factor, Hypothesis)
+    return factor.components[mode(factor.switch)].factors if is_hybrid else (factor,)
+
+
 def with_null(
     make: Callable[[gtsam.noiseModel.Base], gtsam.NonlinearFactor],
     sigmas: Array,

@@ -27,8 +27,8 @@ from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
 from dcsam_ros.slam.factors.null_hypothesis import INLIER, Hypothesis
 from dcsam_ros.slam.frontend.sensor_model import DetectionFrame
 from dcsam_ros.slam.frontend.tracker import Tracker
-from dcsam_ros.slam.hindsight.revision import reassociate, remove_duplicates
-from dcsam_ros.slam.map.map_object import MapObject
+from dcsam_ros.slam.hindsight.revision import correct_closures, reassociate, remove_duplicates
+from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
 from dcsam_ros.slam.map.object_map import PlacedTrack
 from dcsam_ros.slam.map.pose_graph import PoseGraph
 from dcsam_ros.slam.map.serialization import restored_tracks
@@ -91,7 +91,10 @@ class TrackingMapper(Mapper):
         self._associate(self.objects.latest(), final=True)
         self._review(math.inf)
         rule = self.config.association
-        for _ in range(rule.hindsight if rule.tight_sigma else 0):
+        if not rule.hindsight or not rule.tight_sigma:
+            return
+        self._converge_after(correct_closures(self.estimate, self._loops.decided))
+        for _ in range(rule.hindsight):
             if self._revise() <= SETTLED * len(self.objects.tracks):
                 break
 
@@ -258,10 +261,13 @@ class TrackingMapper(Mapper):
         self.backend.solve()
         self._associate((t.owner for t in moved if len(t.owner.tracks) == 1), final=True)
         moved += remove_duplicates(self.estimate)
-        if moved:
-            self.counts["matches revised in hindsight"] += len(moved)
-            self.backend.converge()
+        self._converge_after(moved)
         return len(moved)
+
+    def _converge_after(self, revised: list[MappedTrack]) -> None:
+        if revised:
+            self.counts["matches revised in hindsight"] += len(revised)
+            self.backend.converge()
 
     def _restore(self) -> None:
         saved = self.poses.base
