@@ -1,6 +1,6 @@
 """The keyframes, and the factors on them alone: odometry, pose measurements and priors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -167,13 +167,27 @@ class PoseGraph:
             self.add_measurement(fix)
         self._priors[0] = loose_anchor(self._world_T_anchor, fixes)
 
+    def own_edges(self) -> list[OdometryEdge]:
+        """The steps of this session."""
+        return [edge for edge in self.edges if edge.start >= self.first and edge.is_consecutive]
+
+    def replace_edges(self, edges: Iterable[OdometryEdge]) -> None:
+        """Each takes the place of the one with its ends. The global graph keeps the old ones."""
+        new = {(edge.start, edge.end): edge for edge in edges}
+        self.edges = [new.get((edge.start, edge.end), edge) for edge in self.edges]
+        self.window_edges = [new.get((edge.start, edge.end), edge) for edge in self.window_edges]
+
     def reweigh(self, config: Config) -> None:
         """Give this session's odometry the noise that the settings have now."""
-        for row, edge in enumerate(self.edges):
-            if edge.start >= self.first and edge.is_consecutive:
-                start, end = self.keyframes[edge.start], self.keyframes[edge.end]
-                noise, _ = step_errors(start.odom_T_body, end.odom_T_body, config.odometry)
-                self.edges[row] = replace(edge, covariance=noise + start.reported_to(end))
+
+        def noise(start: Keyframe, end: Keyframe) -> Array:
+            own, _ = step_errors(start.odom_T_body, end.odom_T_body, config.odometry)
+            return own + start.reported_to(end)
+
+        self.replace_edges(
+            replace(edge, covariance=noise(self.keyframes[edge.start], self.keyframes[edge.end]))
+            for edge in self.own_edges()
+        )
 
     def update_priors(self) -> None:
         self.segment.update_priors(self.calibration, self._hold_scale)

@@ -27,6 +27,7 @@ from dcsam_ros.slam.factors.anchored_point import AnchoredPoint
 from dcsam_ros.slam.factors.null_hypothesis import INLIER, Hypothesis
 from dcsam_ros.slam.frontend.sensor_model import DetectionFrame
 from dcsam_ros.slam.frontend.tracker import Tracker
+from dcsam_ros.slam.hindsight.odometry_noise import loosened
 from dcsam_ros.slam.hindsight.revision import correct_closures, reassociate, remove_duplicates
 from dcsam_ros.slam.map.map_object import MapObject, MappedTrack
 from dcsam_ros.slam.map.object_map import PlacedTrack
@@ -94,6 +95,9 @@ class TrackingMapper(Mapper):
         if not rule.hindsight or not rule.tight_sigma:
             return
         self._converge_after(correct_closures(self.estimate, self._loops.decided))
+        for edges in loosened(self.poses.own_edges(), self.estimate.window):
+            self.poses.replace_edges(edges)
+            self.backend.converge()
         for _ in range(rule.hindsight):
             if self._revise() <= SETTLED * len(self.objects.tracks):
                 break

@@ -149,9 +149,10 @@ class Tuner:
         before = self.run.config.objects
         if "objects.heights" not in self._configured:
             changes |= self._class_settings(before.classes)
+        self.run.configure(without_steady(changes))
         # At the end, new steady corrections would apply to nothing that the graph holds.
-        is_due = not final and distance(self.run.config, tuned) > 1
-        self.run.configure(changes if is_due else without_steady(changes))
+        if not final and distance(self.run.config, tuned) > 1:
+            self.run.configure(changes)
         updates = len(self.run.update_seconds)
         self._history.append((updates, self.run.config))
         tolerance = FINAL_REGRET if final else LIVE_REGRET * max(updates / LONG_RUN, 1)
