@@ -1,4 +1,4 @@
-"""The probability that each object still exists, by the visits since it was last seen."""
+"""The probability that each object still exists, by the visits that have missed it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,6 +13,8 @@ from dcsam_ros.slam.results import Landmark, SemanticMap
 
 # The chance that an object stays: from one drive to the next, and from one visit to the next.
 STAYS_OVERNIGHT, STAYS_MEANWHILE = 0.8, 0.995
+# A glimpse is a single track of less than so many times the fewest sightings. Clutter makes those.
+GLIMPSE, GLIMPSE_IS_REAL = 2, 0.9
 # The prior rate at which a visit with a good view misses an object that is there. It counts as
 # RUN_VISITS visits in the run's rate, and that counts as OWN_VISITS in each object's own.
 MISS_RATE, RUN_VISITS, OWN_VISITS = 0.03, 20, 3
@@ -81,7 +83,15 @@ def _probabilities(
     misses, trials = _miss_counts(visits, is_between & (visits.surprise >= GOOD_VIEW), len(objects))
 
     stays = np.where(np.isinf(seen_at), STAYS_OVERNIGHT, STAYS_MEANWHILE)
-    missed = is_since & is_tied & (visits.surprise >= GOOD_VIEW)
+    few = GLIMPSE * config.tracking.min_sightings
+    is_glimpse = np.array([len(o.tracks) == 1 and o.sightings < few for o in objects])
+    is_glimpse &= np.isfinite(seen_at)
+    stays[is_glimpse] = GLIMPSE_IS_REAL
+    # Any other object may have come since an earlier visit.
+    tied_from = oldest[np.searchsorted(travelled, last).clip(max=len(stamps) - 1)]
+    is_before = ~visits.seen & ~is_since & (tied_from[visits.landmarks] <= travelled[visits.frames])
+    missed = (is_since & is_tied) | (is_before & is_glimpse[visits.landmarks])
+    missed &= visits.surprise >= GOOD_VIEW
     for row, surprise in zip(visits.landmarks[missed], visits.surprise[missed], strict=True):
         rate, before = misses[row] / trials[row], stays[row] * existence[row]
         unseen = before * (rate + (1 - rate) * np.exp(-surprise))
