@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import convolve1d
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dcsam_ros.arrays import Array
 from dcsam_ros.slam.core.estimate import Estimate
@@ -39,4 +39,7 @@ def loosened(edges: list[OdometryEdge], estimate: Estimate) -> Iterator[list[Odo
 
 
 def _summed(values: Array) -> Array:
-    return convolve1d(values, np.ones(STRETCH), axis=0, mode="constant")
+    """Over the stretch around each row."""
+    padding = np.zeros((STRETCH // 2, *values.shape[1:]))
+    padded = np.concatenate([padding, values, padding])
+    return sliding_window_view(padded, STRETCH, axis=0).sum(axis=-1)
