@@ -157,3 +157,14 @@ def test_a_map_stays_whole_with_two_drives_with_strange_tables_and_if_it_is_not_
     lost = SemanticSlam(saved=three)
     feed(lost, straight(5), [])
     assert lost.snapshot() is three
+
+
+@pytest.mark.parametrize(("frames", "stays"), [(5, False), (25, True)])
+def test_an_object_that_earlier_laps_have_missed_stays_only_if_it_was_seen_well(frames, stays):
+    poses, late = block(3.3), (30.0, 9.0, 0.0)
+    start = len(block(3)) + 8
+    slam = SemanticSlam()
+    feed(slam, poses, lambda frame: STREET + [late] * (start <= frame < start + frames))
+    result = slam.finish()
+    assert len(slam.snapshot()["landmarks"]) == len(result.map.landmarks) + (not stays)
+    assert bool(at(result.map, late)) == stays

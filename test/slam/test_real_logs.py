@@ -35,19 +35,35 @@ def test_kitti_00_beats_the_paper_even_if_the_odometry_restarts(score):
     assert figures["ate_deg"] < figures["odometry_deg"]
 
 
+def with_low_resolution(real, name, config):
+    """The result on kitti-00 with another odometry, and the true poses."""
+    folder, (_, odometry) = (
+        real("logs/kitti-00"),
+        read_poses(real(f"odometries/kitti-00-{name}.txt")),
+    )
+    result = play(SemanticSlam(config), replace(read_log(folder), odometry=odometry))
+    return result, scoring.read_poses(folder / "truth/poses.txt")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{"objects.max_range": 48.0}, {"odometry.rotation_sigma": [0.0006] * 3}]
 )
 def test_a_last_loop_that_is_70_m_off_is_closed(real, changes):
-    folder, (_, odometry) = (
-        real("logs/kitti-00"),
-        read_poses(real("odometries/kitti-00-lowres-a.txt")),
-    )
-    slam = SemanticSlam(load_config("kitti").updated(changes))
-    result = play(slam, replace(read_log(folder), odometry=odometry))
-    truth = scoring.read_poses(folder / "truth/poses.txt")
-    assert scoring.trajectory_error(result.trajectory, truth)[0] < 5.5  # 16 m if it stays open
+    result, truth = with_low_resolution(real, "lowres-a", load_config("kitti").updated(changes))
+    # 16 m if it stays open, and 3.6 m or more if its misfit bends the whole map.
+    assert scoring.trajectory_error(result.trajectory, truth)[0] < 3.26
+
+
+@pytest.mark.slow
+def test_a_closure_that_is_one_car_off_is_mended_in_hindsight(real):
+    result, truth = with_low_resolution(real, "lowres-b", load_config("auto"))
+    frames = np.searchsorted(result.stamps, result.map.stamps)
+    assert len(result.map.closures) >= 4
+    for closure in result.map.closures:
+        new, old = frames[[closure.keyframe, closure.old_keyframe]]
+        ours, true = (np.linalg.solve(path[new], path[old]) for path in (result.trajectory, truth))
+        assert np.linalg.norm((ours - true)[:3, 3]) < 3.5  # the next car is 6 m away
 
 
 def test_kitti_05_with_simulated_detections(score):

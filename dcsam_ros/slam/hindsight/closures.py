@@ -25,11 +25,12 @@ def better_partners(
     estimate: MapEstimate, config: Config, closures: Iterable[LoopClosure]
 ) -> dict[MappedTrack, MapObject | None]:
     """The tracks of misplaced closures, each with its object. None stands for a new object."""
-    poses, moves = estimate.poses, {}
+    poses = estimate.poses
     own = (c.keyframe for c in closures if c.accepted and c.keyframe >= poses.first)
     closed = np.array([poses.keyframes[index].travelled for index in own])
     tracks = sorted(estimate.objects.measured_tracks(), key=lambda t: t.last_seen.travelled)
     at, reach = np.array([t.last_seen.travelled for t in tracks]), config.objects.max_range
+    moves: dict[MappedTrack, MapObject | None] = {}
     for rows in _revisits(tracks, config):
         span = at[rows[0]] - reach, at[rows[-1]] + reach
         if len(rows) < config.closure.pattern_size and any((span[0] < closed) & (closed < span[1])):
