@@ -10,6 +10,10 @@ from dcsam_ros.slam.core.keys import pose_key
 from dcsam_ros.slam.core.marginal import Marginal
 from dcsam_ros.solver import Discrete, Factor, Solver
 
+MIN_REDUNDANCY = 1e-4  # share of the information on a residual that does not come from its factor
+POINTS_AT_ONCE = 48
+_UNIT = gtsam.noiseModel.Unit.Create(1)
+
 
 class Estimate:
     def __init__(self, solver: Solver) -> None:
@@ -46,21 +50,40 @@ class Estimate:
             self._covariances[key] = self._solver.covariance(key)
         return self._covariances[key].copy()
 
+    def point_covariances(self, keys: Sequence[int]) -> dict[int, Array]:
+        """Each alone. Any marginal may have to eliminate a large clique, so several share that."""
+        missing = [key for key in keys if key not in self._covariances]
+        for start in range(0, len(missing), POINTS_AT_ONCE):
+            part = missing[start : start + POINTS_AT_ONCE]
+            joint = self._solver.covariance(*part).reshape(len(part), 3, len(part), 3)
+            self._covariances.update(zip(part, np.einsum("iaib->iab", joint).copy(), strict=True))
+        return {key: self._covariances[key].copy() for key in keys}
+
     def linearized(self, *keys: int) -> tuple[gtsam.GaussianFactorGraph, gtsam.Values]:
         return self._solver.linearized(*keys)
 
-    def points_without(self, factors: Iterable[gtsam.NonlinearFactor], keys: list[int]) -> Marginal:
-        """The marginal that these points would have without some factors among them."""
-        (graph, at), ordering = self.linearized(*keys), gtsam.Ordering(keys)
-        once = graph.augmentedHessian(ordering)
+    def points_without(
+        self, factors: Iterable[gtsam.NonlinearFactor], keys: list[int]
+    ) -> Marginal | None:
+        """The marginal that these points would have without some factors among them.
+
+        It is None if next to nothing else holds the points together.
+        """
+        values, size = self.values(keys), len(keys)
+        linear = gtsam.GaussianFactorGraph()
+        for key in keys:  # so that each has its columns
+            linear.push_back(gtsam.JacobianFactor(key, np.zeros((1, 3)), np.zeros(1), _UNIT))
         for factor in factors:
-            graph.push_back(factor.linearize(at))
-        # What a second copy of the factors adds is what the first has added.
-        information = 2 * once - graph.augmentedHessian(ordering)
-        covariance, size = np.linalg.inv(information[:-1, :-1]), len(keys)
-        steps = (covariance @ information[:-1, -1]).reshape(size, 3)
-        blocks = covariance.reshape(size, 3, size, 3).swapaxes(1, 2).astype(float, order="C")
-        return Marginal(np.array([at.atPoint3(key) for key in keys]) + steps, blocks)
+            linear.push_back(factor.linearize(values))
+        jacobian, target = (part[size:] for part in linear.jacobian(gtsam.Ordering(keys)))
+        covariance = self.covariance(*keys)
+        cross = covariance @ jacobian.T
+        redundancy = np.eye(len(target)) - jacobian @ cross
+        if np.linalg.eigvalsh(redundancy)[0] < MIN_REDUNDANCY:
+            return None
+        gain = np.linalg.solve(redundancy, cross.T).T
+        blocks = (covariance + gain @ cross.T).reshape(size, 3, size, 3).swapaxes(1, 2)
+        return Marginal(self.points(keys) - (gain @ target).reshape(size, 3), blocks.copy())
 
     def mode(self, variable: Discrete) -> int:
         return self._solver.mode(variable)

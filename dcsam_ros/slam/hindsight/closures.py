@@ -58,7 +58,8 @@ def _matched_again(
     near = estimate.near(window.points([track_key(t.id) for t in tracks]), 2 * rule.coverage)
     near = [obj for obj in near if obj.key in window and _is_earlier(obj, tracks[0], config)]
     earlier = list(dict.fromkeys([track.owner for track in matched] + near[:MAX_CANDIDATES]))
-    marginal = _unmatched_marginal(matched, tracks, earlier, estimate, config)
+    if not (marginal := _unmatched_marginal(matched, tracks, earlier, estimate, config)):
+        return {}
 
     attributes = [t.summary.attributes for t in tracks] + [obj.attributes for obj in earlier]
     is_now = np.array([[False] * size + [t.owner is obj for obj in earlier] for t in tracks])
@@ -78,12 +79,12 @@ def _unmatched_marginal(
     objects: list[MapObject],
     estimate: MapEstimate,
     config: Config,
-) -> Marginal:
+) -> Marginal | None:
     """Of the objects that the tracks would show by themselves, and of the other objects."""
     keys = [track_key(track.id) for track in tracks] + [obj.key for obj in objects]
     ties = (f for track in matched for f in active_factors(track.association, estimate.window.mode))
-    marginal = estimate.window.points_without(ties, keys)
-    for row, track in enumerate(tracks):
-        shared = track.summary.shared_sigma(config.sightings)
-        marginal.covariance[row, row] += shared**2 * IDENTITY
+    if marginal := estimate.window.points_without(ties, keys):
+        for row, track in enumerate(tracks):
+            shared = track.summary.shared_sigma(config.sightings)
+            marginal.covariance[row, row] += shared**2 * IDENTITY
     return marginal

@@ -68,6 +68,7 @@ class MapView:
         landmarks = {obj: landmark for obj, landmark in kept if landmark and cached}
         due = [obj for obj in objects if obj not in landmarks]
         shapes = self._shapes.of(due, estimate.objects.tracks.values(), estimate.solved_poses)
+        covariances = estimate.window.point_covariances([o.key for o in due if o not in anchors])
         for obj in due:
             if anchor := anchors.get(obj):
                 node = self._nodes[anchor.node]
@@ -77,7 +78,7 @@ class MapView:
                 covariance += rotated(node.world_T_node, anchor.covariance)
             else:
                 position = estimate.window.points([obj.key])[0]
-                covariance = estimate.window.covariance(obj.key)
+                covariance = covariances[obj.key]
             covariance += estimate.scale_covariance(position)
             classes, shape = _classes(obj, estimate), shapes.get(obj, ())
             landmarks[obj] = Landmark(obj.id, position, covariance, classes, obj.sightings, *shape)
