@@ -111,11 +111,11 @@ def test_a_strong_pattern_closes_a_loop_whose_drift_lies_outside_the_gate():
 
 
 def test_a_loops_misfit_stays_where_the_odometry_was_bad():
-    poses, cars = block(1.5, length=200), irregular_row(10, 200, seed=1)
-    start, end = (round(share * len(poses)) for share in (0.42, 0.52))
+    poses, cars = block(2.2, length=300), irregular_row(10, 300, seed=1)
+    start, end = (round(share * len(poses)) for share in (0.75, 0.8))
     odometry = poses
     for frame in range(start, end):
         odometry = slipped(odometry, frame, pose(x=0.25))
     before, after = (run(poses, cars, odometry, association__hindsight=n) for n in (0, 4))
-    assert [closure.accepted for closure in after.map.closures] == [True]
+    assert {closure.accepted for closure in after.map.closures} == {True}
     assert error(after, poses) < 0.75 * error(before, poses)

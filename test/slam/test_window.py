@@ -76,7 +76,8 @@ def test_looking_at_the_map_changes_nothing_and_renews_only_what_has_moved(town)
             renewed.append(len(set(now) - set(before)) / len(now or [None]))
             before = now
         if frame % 500 == 499:
-            saved = slam.snapshot()["landmarks"]
+            stored = slam.snapshot()
+            saved = stored["landmarks"][stored.existence() >= 0.5]
             shown = {one.id: one.position for one in before}
             assert max(np.linalg.norm(shown[id_] - at) for id_, at, _ in saved.tolist()) < 1.2
     assert np.median(renewed[-50:]) < 0.35

@@ -30,11 +30,13 @@ def loosened(edges: list[OdometryEdge], estimate: Estimate) -> Iterator[list[Odo
         values = estimate.values()
         errors = _summed(np.array([edge.factor.unwhitenedError(values) for edge in edges]))
         misfits = (errors * np.linalg.solve(_summed(covariances), errors[..., None])[..., 0]).sum(1)
-        if misfits.max() < IMPLAUSIBLE:
+        # What much of the drive has is a wrong setting or a bias, and marks no stretch as bad.
+        factors = misfits / max(USUAL, np.quantile(misfits, 0.75))
+        if factors.max() < IMPLAUSIBLE / USUAL:
             return
         yield [
             replace(edge, covariance=factor * edge.covariance) if factor > 1 else edge
-            for edge, factor in zip(edges, misfits / USUAL, strict=True)
+            for edge, factor in zip(edges, factors, strict=True)
         ]
 
 

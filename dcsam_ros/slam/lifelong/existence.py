@@ -13,7 +13,7 @@ from dcsam_ros.slam.results import Landmark, SemanticMap
 
 # The chance that an object stays: from one drive to the next, and from one visit to the next.
 STAYS_OVERNIGHT, STAYS_MEANWHILE = 0.8, 0.995
-# A glimpse is a single track of less than so many times the fewest sightings. Clutter makes those.
+# A glimpse is an ended track of less than so many times the fewest sightings, as clutter makes.
 GLIMPSE, GLIMPSE_IS_REAL = 2, 0.9
 # The prior rate at which a visit with a good view misses an object that is there. It counts as
 # RUN_VISITS visits in the run's rate, and that counts as OWN_VISITS in each object's own.
@@ -85,7 +85,7 @@ def _probabilities(
     stays = np.where(np.isinf(seen_at), STAYS_OVERNIGHT, STAYS_MEANWHILE)
     few = GLIMPSE * config.tracking.min_sightings
     is_glimpse = np.array([len(o.tracks) == 1 and o.sightings < few for o in objects])
-    is_glimpse &= np.isfinite(seen_at)
+    is_glimpse &= np.isfinite(seen_at) & (seen_at < stamps[-1] - config.tracking.max_gap)
     stays[is_glimpse] = GLIMPSE_IS_REAL
     # Any other object may have come since an earlier visit.
     tied_from = oldest[np.searchsorted(travelled, last).clip(max=len(stamps) - 1)]
