@@ -143,12 +143,12 @@ class TrackingMapper(Mapper):
     def _review(self, travelled: float) -> bool:
         """Act on what the solver has decided about matches. Say whether a candidate has ended."""
         window = self.estimate.window
-        chosen = {
-            track: track.owner_in(window.mode(track.association.switch))
+        modes = (
+            (track, window.mode(track.association.switch))
             for track in self.objects.window_tracks
             if isinstance(track.association, Hypothesis)
-            and window.mode(track.association.switch) != INLIER
-        }
+        )
+        chosen = {track: track.owner_in(mode) for track, mode in modes if mode != INLIER}
         for track, owner in chosen.items():
             if owner is None:
                 self.objects.split(track, window.points([track_key(track.id)])[0])
