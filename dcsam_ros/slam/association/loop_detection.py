@@ -19,7 +19,7 @@ from dcsam_ros.slam.core.attributes import Attributes
 from dcsam_ros.slam.core.compiled import compiled
 from dcsam_ros.slam.core.geometry import GATE, widest_sigma
 from dcsam_ros.slam.core.marginal import Marginal, gated_pairs
-from dcsam_ros.slam.map.map_object import MapObject, Pair
+from dcsam_ros.slam.map.map_object import MapObject, MappedTrack, Pair
 
 # Log odds against a match for each object that it puts among mapped ones without a partner.
 MISS_PENALTY = 1.5
@@ -60,7 +60,7 @@ class RunningLead:
         return self._total
 
 
-def is_revisit(new: MapObject, old: MapObject, config: ClosureConfig) -> bool:
+def is_revisit(new: MapObject | MappedTrack, old: MapObject, config: ClosureConfig) -> bool:
     """Whether `old` was first seen on an earlier pass than the latest sighting of `new`."""
     return new.last_seen.travelled - old.first_seen.travelled > config.min_loop
 

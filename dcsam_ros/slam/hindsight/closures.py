@@ -9,7 +9,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from dcsam_ros.slam.association.local import MAX_CANDIDATES, prior_odds
-from dcsam_ros.slam.association.loop_detection import best_placement, discounted_for_crowds
+from dcsam_ros.slam.association.loop_detection import (
+    best_placement,
+    discounted_for_crowds,
+    is_revisit,
+)
 from dcsam_ros.slam.backend.map_estimate import MapEstimate
 from dcsam_ros.slam.config import Config
 from dcsam_ros.slam.core.attributes import Attributes
@@ -33,7 +37,8 @@ def better_partners(
     moves: dict[MappedTrack, MapObject | None] = {}
     for rows in _revisits(tracks, config):
         span = at[rows[0]] - reach, at[rows[-1]] + reach
-        if len(rows) < config.closure.pattern_size and any((span[0] < closed) & (closed < span[1])):
+        has_closure = ((span[0] < closed) & (closed < span[1])).any()
+        if has_closure and len(rows) < config.closure.pattern_size:
             around = tracks[slice(*np.searchsorted(at, span))]
             moves |= _matched_again([tracks[row] for row in rows], around, estimate, config)
     return moves
@@ -41,13 +46,9 @@ def better_partners(
 
 def _revisits(tracks: list[MappedTrack], config: Config) -> Iterator[list[int]]:
     """The rows of each unbroken series of tracks that show objects of an earlier pass."""
-    rows = np.flatnonzero([_is_earlier(track.owner, track, config) for track in tracks])
+    rows = np.flatnonzero([is_revisit(track, track.owner, config.closure) for track in tracks])
     gaps = np.diff([tracks[row].last_seen.travelled for row in rows]) > config.objects.max_range
     return (part.tolist() for part in np.split(rows, np.flatnonzero(gaps) + 1) if len(part))
-
-
-def _is_earlier(obj: MapObject, track: MappedTrack, config: Config) -> bool:
-    return track.last_seen.travelled - obj.first_seen.travelled > config.closure.min_loop
 
 
 def _matched_again(
@@ -56,7 +57,7 @@ def _matched_again(
     """Nothing, unless the `tracks` clearly fit other objects better than the `matched` ones do."""
     rule, size, window = config.closure, len(tracks), estimate.window
     near = estimate.near(window.points([track_key(t.id) for t in tracks]), 2 * rule.coverage)
-    near = [obj for obj in near if obj.key in window and _is_earlier(obj, tracks[0], config)]
+    near = [obj for obj in near if obj.key in window and is_revisit(tracks[0], obj, rule)]
     earlier = list(dict.fromkeys([track.owner for track in matched] + near[:MAX_CANDIDATES]))
     if not (marginal := _unmatched_marginal(matched, tracks, earlier, estimate, config)):
         return {}

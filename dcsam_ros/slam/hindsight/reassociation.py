@@ -100,10 +100,9 @@ class _Search:
         biases = {
             s.number: self._estimate.window.vector(bias_key(s.number)) for s in poses.segments
         }
-        for edge in poses.edges:
-            if edge.start >= poses.first:
-                step = gtsam.Pose3(edge.start_T_end).expmap(edge.sensitivity @ biases[edge.segment])
-                yield edge.end, step.matrix(), edge.covariance
+        for edge in poses.own_edges():
+            step = gtsam.Pose3(edge.start_T_end).expmap(edge.sensitivity @ biases[edge.segment])
+            yield edge.end, step.matrix(), edge.covariance
 
     def _match(
         self,
